@@ -1,0 +1,32 @@
+# Each target sets up its own virtual environment. `make test PYTHON=python3.12 VENV=.venv312` picks another.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test bench papers
+
+demo: $(VENV)/.core
+	$(BIN)/qjax sweep experiments/scenarios/signals.toml -o out/signals.csv --plot out/signals.png
+
+test: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m experiments.benchmarks $(ONLY)
+
+papers: $(VENV)/.core
+	$(BIN)/python -m experiments.papers $(ONLY)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@ $(VENV)/.core

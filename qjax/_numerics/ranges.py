@@ -1,0 +1,84 @@
+"""Reading users' numbers, and the ranges they must lie in."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any number in `tree` is a placeholder of a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """`value` as an array. A concrete one stays in NumPy, where it keeps float64 whatever JAX's setting."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    try:
+        try:
+            array = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            return jnp.asarray(value)
+        if value is None or array.dtype.kind in "USMmc":
+            raise TypeError
+        return array if array.dtype.kind in "iuf" else array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must be a number or a rectangular array of numbers, got {value!r:.80}") from None
+
+
+def require(name: str, value: Any, holds: Any, rule: str) -> None:
+    """Raise a ValueError that names the first entry of `value` where `holds` fails. Traced values pass."""
+    if is_traced(holds) or np.all(holds):
+        return
+    holds, value = np.broadcast_arrays(np.asarray(holds), np.asarray(value))
+    index = np.unravel_index(np.argmin(holds), holds.shape)
+    where = f" at index {', '.join(map(str, index))}" if index else ""
+    raise ValueError(f"{name} must {rule}, got {value[index]:.15g}{where}")
+
+
+@dataclass(frozen=True)
+class Range:
+    """An interval of finite numbers; `ends` says which ends belong to it."""
+
+    low: float = 0.0
+    high: float = math.inf
+    ends: str = "[]"
+    whole: bool = False
+
+    def holds(self, x: Any) -> Any:
+        """Entry by entry, whether `x` is inside. Works on NumPy and JAX arrays alike."""
+        above = x >= self.low if self.ends[0] == "[" and math.isfinite(self.low) else x > self.low
+        below = x <= self.high if self.ends[1] == "]" and math.isfinite(self.high) else x < self.high
+        return above & below & (x == x.round()) if self.whole else above & below
+
+    def check(self, name: str, x: Any) -> None:
+        """Raise a ValueError if a concrete `x` has an entry outside."""
+        if not is_traced(x):
+            require(name, x, self.holds(x), f"be {self}")
+
+    @property
+    def inside(self) -> float:
+        """A harmless member, computed in place of a value that is out of range."""
+        if self.holds(np.float64(1.0)):
+            return 1.0
+        return (self.low + self.high) / 2 if math.isfinite(self.high) else self.low + 1
+
+    def __str__(self) -> str:
+        noun = "a whole number" if self.whole else "a finite number"
+        if math.isfinite(self.high):
+            return f"{noun} in {self.ends[0]}{self.low:.15g}, {self.high:.15g}{self.ends[1]}"
+        if math.isfinite(self.low):
+            return f"{noun} {'>=' if self.ends[0] == '[' else '>'} {self.low:.15g}"
+        return noun
+
+
+REAL = Range(-math.inf)
+NON_NEGATIVE = Range()
+POSITIVE = Range(ends="()")
+PROBABILITY = Range(0, 1)
+WHOLE = Range(whole=True)
+COUNTING = Range(1, whole=True)

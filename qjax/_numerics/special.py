@@ -1,0 +1,108 @@
+"""Elementary and special functions that keep their digits, and their derivatives, at the edges."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+
+def precision() -> Any:
+    """`finfo` of the floating type in force: float64 under `jax.enable_x64`, else float32."""
+    return jnp.finfo(jnp.result_type(float))
+
+
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """Σ coefficients[k] x^k, unrolled so that it fuses into one kernel."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def log(x: Array) -> Array:
+    """log x for x > 0. Unlike `jnp.log`, its second derivative does not overflow through 1/x² for tiny x."""
+    size = lax.stop_gradient(x)
+    return jnp.log(size) + _log_of_one(x / size)
+
+
+@jax.custom_jvp
+def _log_of_one(one: Array) -> Array:
+    return jnp.zeros_like(one)
+
+
+_log_of_one.defjvps(lambda tangent, _, one: tangent / one)
+
+
+def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
+    """top / bottom where bottom > 0, else `otherwise`, with finite derivatives however small the bottom is."""
+    defined = bottom > 0
+    bottom = jnp.where(defined, bottom, 1.0)
+    return jnp.where(defined, _quotient(*jnp.broadcast_arrays(top * 1.0, bottom)), otherwise)
+
+
+@jax.custom_jvp
+def _quotient(top: Array, bottom: Array) -> Array:
+    return top / bottom
+
+
+@_quotient.defjvp
+def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = _quotient(*primals)  # JAX's own rule squares the bottom, which underflows
+    return value, (tangents[0] - value * tangents[1]) * _quotient(jnp.ones_like(value), primals[1])
+
+
+def power(base: Array, exponent: Array) -> Array:
+    """base ** exponent for base >= 0 and whole exponents >= 0, with the right two derivatives at base 0."""
+    general = jnp.where(base > 0, jnp.exp(exponent * log(jnp.where(base > 0, base, 1.0))), 0.0)
+    return jnp.where(exponent == 0, 1.0, jnp.where(exponent == 1, base, jnp.where(exponent == 2, base**2, general)))
+
+
+def exprel(x: Array) -> Array:
+    """(e^x − 1)/x, which is 1 at 0."""
+    small = jnp.abs(x) < 0.1
+    far = jnp.where(small, 1.0, x)
+    series = polynomial([1 / math.factorial(k + 1) for k in range(11)], jnp.where(small, x, 0.0))
+    return jnp.where(small, series, jnp.expm1(far) / far)
+
+
+def deviance(k: Array, mean: Array) -> Array:
+    """k log(k/mean) + mean − k for positive arguments, without cancellation when they are close."""
+    v = (k - mean) / (k + mean)
+    series = v * (k - mean + 2 * k * v**2 * polynomial([1 / (2 * j + 3) for j in range(12)], v**2))
+    return jnp.where(jnp.abs(v) < 0.2, series, k * (log(k) - log(mean)) + mean - k)
+
+
+def stirling_error(k: Array) -> Array:
+    """log k! − log(√(2πk) (k/e)^k) for k > 0."""
+    large = k >= 15
+    big, small = jnp.where(large, k, 15.0), jnp.where(large, 1.0, k)
+    series = polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], 1 / big**2) / big
+    return jnp.where(large, series, gammaln(small + 1) - (small + 0.5) * jnp.log(small) + small - _LOG_ROOT_2PI)
+
+
+_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def log_poisson(k: Array, mean: Array) -> Array:
+    """log(mean^k e^−mean / k!) for real k > 0 and mean > 0, in the saddle-point form that suits any size."""
+    return -deviance(k, mean) - stirling_error(k) - 0.5 * jnp.log(k) - _LOG_ROOT_2PI
+
+
+def poisson(k: Array, mean: Array) -> Array:
+    """Poisson probabilities for whole k >= 0 and mean >= 0."""
+    general = jnp.exp(log_poisson(jnp.maximum(k, 1.0), jnp.where(mean > 0, mean, 1.0)))
+    first = jnp.exp(-mean) * jnp.where(k == 0, 1.0, jnp.where(k == 1, mean, mean * (mean / 2)))
+    return jnp.where((k <= 2) & (mean < 50), first, jnp.where(k == 0, first, jnp.where(mean > 0, general, 0.0)))
+
+
+@jax.custom_jvp
+def as_probability(x: Array) -> Array:
+    """Remove round-off beyond [0, 1] and leave the derivative alone."""
+    return jnp.clip(x, 0.0, 1.0)
+
+
+as_probability.defjvps(lambda tangent, _, __: tangent)

@@ -1,0 +1,27 @@
+"""Every constant that was chosen by timing. None changes a result beyond its last bits."""
+
+from typing import Any
+
+CACHE_BYTES = 2**19
+"""On a CPU, the points of one vectorised block should hold about this much: half of a core's L2 cache."""
+
+LARGEST_BLOCK = 2048
+"""The most points in a block on a CPU."""
+
+BLOCK_FACTORS: dict[str, float] = {"priority.exact": 32, "priority.merged": 4}
+"""Models whose footprint is far from what their inner loop touches, and by how much to widen their blocks."""
+
+BLOCKS_PER_CALL = 64
+"""Blocks that one call of compiled code loops over. Unused ones are skipped, so they cost a small sweep nothing."""
+
+CALL_BYTES = 2**23
+"""The most input and output of one call on a CPU."""
+
+DEVICE_SHARE = 1 / 8
+"""On an accelerator one block fills this share of the memory, by the model's own estimate."""
+
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+"""Compiler options for a sweep's own programs. Nothing global is set."""
+
+SMALL_BLOCKS = (1, 64)
+"""A sweep of up to four times one of these many points uses blocks no larger, so that it computes little padding."""

@@ -1,0 +1,26 @@
+"""Demand and service-time laws: differentiable pytrees, named by their mean wherever conventions differ."""
+
+from qjax.dist.continuous import Atoms, Deterministic, Exponential, Gamma, HyperExponential, LogNormal, Uniform
+from qjax.dist.derived import Discretized, discretize, empirical
+from qjax.dist.discrete import Binomial, Geometric, Poisson, Table
+from qjax.dist.law import Continuous, Discrete, Law
+
+__all__ = [
+    "Atoms",
+    "Binomial",
+    "Continuous",
+    "Deterministic",
+    "Discrete",
+    "Discretized",
+    "Exponential",
+    "Gamma",
+    "Geometric",
+    "HyperExponential",
+    "Law",
+    "LogNormal",
+    "Poisson",
+    "Table",
+    "Uniform",
+    "discretize",
+    "empirical",
+]

@@ -1,0 +1,204 @@
+"""Laws on the real numbers from 0 up."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammainc, gammaincc, ndtr
+
+from qjax._numerics.ranges import NON_NEGATIVE, POSITIVE, Range
+from qjax.dist.law import Continuous, draw_index, sums_to_one
+
+
+class Exponential(Continuous):
+    """The memoryless law."""
+
+    ranges: ClassVar[dict[str, Range | None]] = {"mean": POSITIVE}
+
+    def __init__(self, mean: Any) -> None:
+        self._set(mean=mean)
+
+    def cdf(self, x: Any) -> Array:
+        return -jnp.expm1(-jnp.where(x < 0, 0.0, x) / self.mean)
+
+    def survival(self, x: Any) -> Array:
+        return jnp.exp(-jnp.where(x < 0, 0.0, x) / self.mean)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return self.mean * jax.random.exponential(key, shape)
+
+
+class Gamma(Continuous):
+    """The gamma law, with squared coefficient of variation 1/shape and rate shape/mean."""
+
+    ranges: ClassVar[dict[str, Range | None]] = {"mean": POSITIVE, "shape": POSITIVE}
+    shape: Any
+
+    def __init__(self, mean: Any, shape: Any) -> None:
+        self._set(mean=mean, shape=shape)
+
+    def _scaled(self, x: Any) -> Array:
+        return jnp.where(x > 0, x, self.mean) * self.shape / self.mean
+
+    def cdf(self, x: Any) -> Array:
+        return jnp.where(x > 0, gammainc(self.shape * 1.0, self._scaled(x)), 0.0)
+
+    def survival(self, x: Any) -> Array:
+        return jnp.where(x > 0, gammaincc(self.shape * 1.0, self._scaled(x)), 1.0)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return self.mean / self.shape * jax.random.gamma(key, self.shape, shape)
+
+
+class Uniform(Continuous):
+    """The uniform law on [low, high]."""
+
+    ranges: ClassVar[dict[str, Range | None]] = {"low": NON_NEGATIVE, "high": POSITIVE}
+    low: Any
+    high: Any
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self._set(low=low, high=high)
+
+    def _rules(self) -> Iterator[tuple[str, Any, Any, str]]:
+        yield "high", self.high, self.high > self.low, "be > low"
+
+    def stand_in(self) -> Self:
+        return self.unchecked(low=0.0, high=1.0)
+
+    @property
+    def mean(self) -> Any:
+        """The midpoint."""
+        return (self.low + self.high) / 2
+
+    def cdf(self, x: Any) -> Array:
+        return jnp.clip((x - self.low) / (self.high - self.low), 0.0, 1.0)
+
+    def survival(self, x: Any) -> Array:
+        return jnp.clip((self.high - x) / (self.high - self.low), 0.0, 1.0)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return self.low + (self.high - self.low) * jax.random.uniform(key, shape)
+
+
+class LogNormal(Continuous):
+    """The lognormal law with the given mean and coefficient of variation (standard deviation over mean)."""
+
+    ranges: ClassVar[dict[str, Range | None]] = {"mean": POSITIVE, "cv": POSITIVE}
+    cv: Any
+
+    def __init__(self, mean: Any, cv: Any) -> None:
+        self._set(mean=mean, cv=cv)
+
+    def normal(self) -> tuple[Array, Array]:
+        """The mean and standard deviation of log X."""
+        variance = jnp.log1p(self.cv**2.0)
+        return jnp.log(self.mean) - variance / 2, jnp.sqrt(variance)
+
+    def _score(self, x: Any) -> Array:
+        centre, spread = self.normal()
+        return (jnp.log(jnp.where(x > 0, x, 1.0)) - centre) / spread
+
+    def cdf(self, x: Any) -> Array:
+        return jnp.where(x > 0, ndtr(self._score(x)), 0.0)
+
+    def survival(self, x: Any) -> Array:
+        return jnp.where(x > 0, ndtr(-self._score(x)), 1.0)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        centre, spread = self.normal()
+        return jnp.exp(centre + spread * jax.random.normal(key, shape))
+
+
+class HyperExponential(Continuous):
+    """A mixture of two exponentials with balanced means, for a coefficient of variation of 1 or more."""
+
+    ranges: ClassVar[dict[str, Range | None]] = {"mean": POSITIVE, "cv": Range(1)}
+    cv: Any
+
+    def __init__(self, mean: Any, cv: Any) -> None:
+        self._set(mean=mean, cv=cv)
+
+    def phases(self) -> list[tuple[Array, Exponential]]:
+        """The weight and the law of each phase. Each phase carries half of the mean."""
+        square = (self.cv**2.0 - 1) / (self.cv**2.0 + 1)
+        # The root has no slope at cv = 1, but the mixture is even in it: a nudge below round-off keeps the right one.
+        gap = jnp.sqrt(square + jnp.finfo(jnp.result_type(float)).eps)
+        rare = 1 / ((self.cv**2.0 + 1) * (1 + gap))
+        return [(weight, Exponential.unchecked(mean=self.mean / (2 * weight))) for weight in (1 - rare, rare)]
+
+    def cdf(self, x: Any) -> Array:
+        return jnp.add(*(weight * phase.cdf(x) for weight, phase in self.phases()))
+
+    def survival(self, x: Any) -> Array:
+        return jnp.add(*(weight * phase.survival(x) for weight, phase in self.phases()))
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        choice, length = jax.random.split(key)
+        (weight, first), (_, second) = self.phases()
+        mean = jnp.where(jax.random.uniform(choice, shape) < weight, first.mean, second.mean)
+        return mean * jax.random.exponential(length, shape)
+
+
+class Deterministic(Continuous):
+    """Always `value`."""
+
+    ranges: ClassVar[dict[str, Range | None]] = {"value": POSITIVE}
+    value: Any
+
+    def __init__(self, value: Any) -> None:
+        self._set(value=value)
+
+    @property
+    def mean(self) -> Any:
+        """The value."""
+        return self.value
+
+    def cdf(self, x: Any) -> Array:
+        return jnp.where(x >= self.value, 1.0, 0.0)
+
+    def survival(self, x: Any) -> Array:
+        return 1 - self.cdf(x)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return jnp.full(shape, self.value, float)
+
+
+class Atoms(Continuous):
+    """Finitely many real `values` with their `weights`: the law of a set of measurements."""
+
+    ranges: ClassVar[dict[str, Range | None]] = {"values": NON_NEGATIVE, "weights": NON_NEGATIVE}
+    own_axes = 1
+    values: Any
+    weights: Any
+
+    def __init__(self, values: Any, weights: Any) -> None:
+        self._set(values=values, weights=weights)
+        if self.values.shape[-1] != self.weights.shape[-1]:
+            raise ValueError(f"Atoms has {self.values.shape[-1]} values but {self.weights.shape[-1]} weights")
+
+    def _rules(self) -> Iterator[tuple[str, Any, Any, str]]:
+        yield sums_to_one("weights", self.weights)
+
+    def stand_in(self) -> Self:
+        return self.unchecked(values=1.0, weights=1 / self.weights.shape[-1])
+
+    def expectation(self, outcomes: Any) -> Array:
+        """The mean of `outcomes`, whose last axis runs over the values."""
+        return jnp.sum(self.weights * outcomes, -1) / jnp.sum(self.weights, -1)
+
+    @property
+    def mean(self) -> Array:
+        """The weighted mean of the values."""
+        return self.expectation(self.values)
+
+    def cdf(self, x: Any) -> Array:
+        return self.expectation(self.values <= jnp.asarray(x)[..., None])
+
+    def survival(self, x: Any) -> Array:
+        return self.expectation(self.values > jnp.asarray(x)[..., None])
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return jnp.asarray(self.values, float)[draw_index(key, self.weights, shape)]

@@ -1,0 +1,48 @@
+"""Evaluate a model over a grid or a table of points, on every core or device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def sweep(
+    model: Callable[..., Any] | str,
+    grid: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    *,
+    points: Any = None,
+    metrics: Sequence[str] | str | None = None,
+    gradients: Sequence[str] | str = (),
+    static: Sequence[str] | str = (),
+    progress: bool | None = None,
+    dtype: Any = "float64",
+    chunk_size: int | None = None,
+) -> xarray.Dataset:
+    """Evaluate `model` at every combination of the `grid` values, and return the results labelled.
+
+    Args:
+        model: a qjax model, its dotted name, or any JAX function of keyword arguments.
+        grid: the values of each key; every key becomes a dimension. A dotted key reaches into a law or an array of
+            `fixed`, as `"demand.mean"` and `"loads.0"` do. Static sizes, laws and words may be swept too.
+        fixed: the other arguments.
+        points: a DataFrame or dict of columns, one point a row, along the dimension `point`. Crossed with `grid`.
+        metrics: the result fields to keep. By default all but whole distributions.
+        gradients: keys to differentiate by. Each adds a variable `d_<field>_d_<key>` for every real field.
+        static: for a function of your own, the keys that it needs as Python values. Each value compiles once.
+        progress: show a bar with rate and time left. By default on in a terminal or notebook.
+        dtype: "float64" or "float32".
+        chunk_size: the most points in one unit of work. Chosen from the model and the memory by default.
+
+    Returns:
+        A Dataset with a variable per field and a `status` per point, which is 0 where all is well. A point out of
+        range is NaN and is counted in one warning; a bad fixed value raises ValueError.
+    """
+    from qjax.sweep.job import Job
+    from qjax.sweep.run import run_in_memory
+
+    job = Job(model, grid, fixed, points, metrics, gradients, static, dtype, chunk_size)
+    return run_in_memory(job, progress)

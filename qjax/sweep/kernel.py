@@ -1,0 +1,114 @@
+"""Compiled code for a program: blocks that fit the cache, looped over in calls of one fixed shape."""
+
+import functools
+import math
+import threading
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qjax._declare import Model, Setup
+from qjax._numerics import tuning
+from qjax._numerics.machine import cores, memory_limit, require_memory
+from qjax._numerics.special import precision
+from qjax.sweep.program import Program
+
+
+def _power_of_two(most: float) -> int:
+    return 2 ** int(math.log2(max(most, 1)))
+
+
+class Kernel:
+    """Evaluates a program at any number of points, on any local device, compiling once for each device."""
+
+    def __init__(self, program: Program, operands: dict[str, Any], swept: dict[str, Any], most: int) -> None:
+        self.program = program
+        self.variables, widest = program.describe(operands, swept)
+        model, setup = program.function, program.shaping
+        factor = 1.0
+        if isinstance(model, Model) and isinstance(setup, Setup):
+            self.held, factor = model.footprint(setup), tuning.BLOCK_FACTORS.get(model.name, 1.0)
+            if program.gradients:
+                self.held = max(2 * self.held, 2 * widest)
+        else:
+            self.held = 4 * widest
+        require_memory(self.held, "one point of this sweep", "Use smaller sizes, or fewer metrics and gradients.")
+        self.point_bytes = sum(
+            math.prod(v.shape) * v.dtype.itemsize for v in (*self.variables.values(), *swept.values())
+        )
+        device = jax.local_devices()[0]
+        self._on_cpu = device.platform == "cpu"
+        if self._on_cpu:
+            fits = min(factor * tuning.CACHE_BYTES / self.held, memory_limit() / (16 * cores() * self.held))
+            self.block = _power_of_two(min(fits, tuning.LARGEST_BLOCK, most))
+            self.blocks = _power_of_two(min(tuning.BLOCKS_PER_CALL, tuning.CALL_BYTES / self.point_bytes / self.block))
+        else:
+            self.block, self.blocks = device_block(device, self.held + self.point_bytes, most), 1
+        self._compiled: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def _loop(self, operands: dict[str, Any], swept: dict[str, Array], used: Array) -> dict[str, Array]:
+        lanes = jax.vmap(lambda one: self.program.point(operands, one, {}), axis_size=self.block)
+
+        def next_block(i: Array, outputs: dict[str, Array]) -> dict[str, Array]:
+            block = lanes({key: column[i] for key, column in swept.items()})
+            return {name: lax.dynamic_update_index_in_dim(outputs[name], block[name], i, 0) for name in outputs}
+
+        empty = {name: jnp.empty((self.blocks, self.block, *v.shape), v.dtype) for name, v in self.variables.items()}
+        return lax.fori_loop(jnp.int32(0), used, next_block, empty)
+
+    def _executable(self, device: Any, *args: Any) -> Any:
+        with self._lock:
+            if device not in self._compiled:
+                placed = jax.sharding.SingleDeviceSharding(device)
+                lowered = jax.jit(self._loop, in_shardings=placed, out_shardings=placed).lower(*args)
+                self._compiled[device] = lowered.compile(tuning.CPU_OPTIONS if self._on_cpu else None)
+            return self._compiled[device]
+
+    def calls(
+        self, operands: dict[str, Any], columns: Mapping[str, np.ndarray], count: int, device: Any
+    ) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
+        """The outputs at `count` points, a run of rows at a time."""
+        capacity = self.blocks * self.block
+        for start in range(0, count, capacity):
+            rows = slice(start, min(start + capacity, count))
+            length = rows.stop - start
+            used = -(-length // self.block)
+            swept = {}
+            for key, column in columns.items():
+                padded = column[rows]
+                if length < capacity:
+                    padded = np.empty((capacity, *column.shape[1:]), column.dtype)
+                    padded[:length], padded[length : used * self.block] = column[rows], column[rows.stop - 1]
+                swept[key] = padded.reshape(self.blocks, self.block, *column.shape[1:])
+            args = (operands, swept, np.int32(used))
+            outputs = self._executable(device, *args)(*args)
+            yield rows, {k: np.asarray(v).reshape(capacity, *v.shape[2:])[:length] for k, v in outputs.items()}
+
+
+def device_block(device: Any, point_bytes: float, most: int) -> int:
+    """The points in one block on an accelerator: as many as a share of its memory holds."""
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    return _power_of_two(min(tuning.DEVICE_SHARE * memory / point_bytes, most))
+
+
+_building = threading.Lock()
+
+
+@functools.lru_cache(maxsize=256)
+def _cached(program: Program, structure: Any, leaves: tuple[Any, ...], most: int, _: np.dtype) -> Kernel:
+    operands, swept = jax.tree.unflatten(structure, leaves)
+    return Kernel(program, operands, swept, most)
+
+
+def kernel_for(program: Program, operands: dict[str, Any], columns: Mapping[str, np.ndarray], most: int) -> Kernel:
+    """The kernel for these shapes with blocks of at most `most` points. It is kept for later sweeps."""
+    swept = {key: jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for key, column in columns.items()}
+    leaves, structure = jax.tree.flatten((operands, swept))
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    with _building:
+        return _cached(program, structure, shapes, most, precision().dtype)

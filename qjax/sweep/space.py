@@ -1,0 +1,103 @@
+"""The points of a sweep, as axes that are crossed only a chunk at a time."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qjax.dist import Law
+
+POINT = "point"
+Region = tuple[slice, ...]
+
+
+def _column(key: str, values: Any) -> np.ndarray:
+    """The values of one key along its axis: numbers (perhaps an array each), or else objects."""
+    if isinstance(values, str | Mapping | Law) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
+        raise ValueError(f"{key} must list the values to sweep, got {values!r:.60}; a single value belongs in fixed")
+    if len(values) == 0:
+        raise ValueError(f"{key} has no values to sweep")
+    if hasattr(values, "to_numpy") and getattr(getattr(values, "dtype", None), "kind", "O") in "iuf":
+        values = values.to_numpy(float, na_value=np.nan) if np.any(values.isnull()) else values.to_numpy()
+    if getattr(getattr(values, "dtype", None), "kind", "O") in "iufb":
+        return np.asarray(values)
+    if isinstance(values, range):
+        return np.arange(values.start, values.stop, values.step)
+    items = list(values)
+    if not any(isinstance(item, str | Law) for item in items) and any(item is not None for item in items):
+        try:
+            array = np.asarray([np.nan if item is None else item for item in items])
+            if array.dtype.kind in "iufb":
+                return array
+        except ValueError:
+            pass  # ragged, so each entry stays an object of its own
+    return np.fromiter(items, object, len(items))
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One dimension: a grid key, or the rows of a table of points."""
+
+    name: str
+    columns: dict[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+
+class Space:
+    """The Cartesian product of the axes. It is cut into boxes, each a run of points in row-major order."""
+
+    def __init__(self, grid: Mapping[str, Any] | None, points: Any) -> None:
+        self.axes: list[Axis] = []
+        if points is not None:
+            if not hasattr(points, "items") or not len(list(points)):
+                raise ValueError("points must be a DataFrame or a dict with at least one column")
+            columns = {str(key): _column(str(key), values) for key, values in points.items()}
+            lengths = {key: len(values) for key, values in columns.items()}
+            if len(set(lengths.values())) > 1:
+                raise ValueError(f"the columns of points differ in length: {lengths}")
+            if len(columns) < len(list(points)):
+                raise ValueError(f"points has two columns of the same name: {list(points)}")
+            self.axes.append(Axis(POINT, columns))
+        for key, values in (grid or {}).items():
+            if any(key in (axis.name, *axis.columns) for axis in self.axes):
+                raise ValueError(f"{key} is in both grid and points")
+            self.axes.append(Axis(key, {key: _column(key, values)}))
+        self.columns = {key: values for axis in self.axes for key, values in axis.columns.items()}
+        self.axis_of = {key: i for i, axis in enumerate(self.axes) for key in axis.columns}
+        self.dims = tuple(axis.name for axis in self.axes)
+        self.shape = tuple(len(axis) for axis in self.axes)
+        self.size = math.prod(self.shape)
+
+    def box(self, most: int) -> tuple[int, ...]:
+        """The shape of even chunks of at most `most` points: whole trailing axes, and a part of one more."""
+        box = []
+        for length in reversed(self.shape):
+            pieces = -(-length // max(min(length, most), 1))
+            box.append(-(-length // pieces))
+            most = most // length
+        return tuple(reversed(box))
+
+    def counts(self, box: tuple[int, ...]) -> tuple[int, ...]:
+        """How many chunks lie along each axis."""
+        return tuple(-(-length // side) for length, side in zip(self.shape, box, strict=True))
+
+    def region(self, box: tuple[int, ...], index: int) -> Region:
+        """The slices of chunk number `index`."""
+        corner = np.unravel_index(index, self.counts(box)) if box else ()
+        sides = zip(map(int, corner), box, self.shape, strict=True)
+        return tuple(slice(i * side, min((i + 1) * side, length)) for i, side, length in sides)
+
+    def spread(self, key: str, values: np.ndarray, region: Region) -> np.ndarray:
+        """`values`, which run along the axis of `key`, repeated to one entry for each point of `region`."""
+        axis, shape, own = self.axis_of[key], extent(region), values.shape[1:]
+        part = values[region[axis]].reshape(-1, *[1] * (len(shape) - axis - 1), *own)
+        return np.broadcast_to(part, shape + own).reshape(-1, *own)
+
+
+def extent(region: Region) -> tuple[int, ...]:
+    """The shape of a region."""
+    return tuple(part.stop - part.start for part in region)
