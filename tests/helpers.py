@@ -1,0 +1,43 @@
+"""Reference cases and comparisons that several test files share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from qjax import dist
+
+ROOT = Path(__file__).parent.parent
+_REFERENCE = json.loads((ROOT / "tests/data/reference.json").read_text())
+
+
+def _build(value):
+    if isinstance(value, dict):
+        return getattr(dist, value["kind"])(**{key: v for key, v in value.items() if key != "kind"})
+    return [_build(entry) for entry in value] if isinstance(value, list) else value
+
+
+def reference(name):
+    """(inputs, expected) pairs, computed in extended precision by other methods than qjax's."""
+    return [({key: _build(v) for key, v in case["inputs"].items()}, case["expected"]) for case in _REFERENCE[name]]
+
+
+def assert_matches(result, expected, rtol=1e-9, atol=1e-250):
+    """Compare a bare array with a value, or a result's fields with a dict."""
+    if not isinstance(expected, dict):
+        result, expected = {"value": result}, {"value": expected}
+    for name, value in expected.items():
+        found = result[name] if isinstance(result, dict) else getattr(result, name)
+        np.testing.assert_allclose(found, value, rtol=rtol, atol=atol, equal_nan=False, err_msg=name)
+
+
+def stationary(rates):
+    """The stationary law of a rate matrix by state reduction (Grassmann, Taksar, Heyman), which never subtracts."""
+    q = np.array(rates, dtype=np.longdouble)
+    for k in range(len(q) - 1, 0, -1):
+        q[:k, k] /= q[k, :k].sum()
+        q[:k, :k] += np.outer(q[:k, k], q[k, :k])
+    p = np.ones(len(q), dtype=np.longdouble)
+    for k in range(1, len(q)):
+        p[k] = p[:k] @ q[:k, k]
+    return (p / p.sum()).astype(float)

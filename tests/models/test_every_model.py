@@ -1,0 +1,129 @@
+"""The rules that hold for every model. A new model joins through its declared `example`."""
+
+import functools
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+from qjax._declare import named_leaves
+from qjax.models import catalogue
+
+every_model = pytest.mark.parametrize("model", catalogue().values(), ids=catalogue())
+WHOLE_PARAMETERS = ("minimum", "trials", "count")
+
+
+def floats(result):
+    return jnp.concatenate([jnp.ravel(v) for v in jax.tree.leaves(result) if v.dtype.kind == "f"])
+
+
+@functools.cache
+def as_function(model):
+    """The example as a function of one vector that holds every real input, sizes included."""
+    values = model.read(model.bind(**model.example))
+    bounds = {}
+    for name, size in model.sizes.items():
+        values[name] = values[name] + 0.375
+        if size.bounds:
+            bounds[size.bounds[0]] = int(np.max(values[name])) + 2
+    static = {name: values.pop(name) for name, kind in model.parameters.items() if kind.static}
+    paths, structure = jax.tree.flatten_with_path(values)
+    real = [not any(word in jax.tree_util.keystr(path) for word in WHOLE_PARAMETERS) for path, _ in paths]
+    start, unravel = ravel_pytree([np.asarray(leaf, float) for (_, leaf), r in zip(paths, real, strict=True) if r])
+
+    def function(x):
+        moving = iter(unravel(x))
+        leaves = [next(moving) if r else leaf for (_, leaf), r in zip(paths, real, strict=True)]
+        return floats(model(**structure.unflatten(leaves), **static, **bounds))
+
+    return function, np.asarray(start)
+
+
+@every_model
+def test_derivatives_in_both_modes_equal_finite_differences(model):
+    function, x = as_function(model)
+    steps = 1e-5 * np.diag(x)
+    # One compiled program gives values and forward derivatives, in lanes that also prove `vmap`.
+    lanes = jax.jit(jax.vmap(lambda point, direction: jax.jvp(function, (point,), (direction,))))
+    values, slopes = lanes(np.concatenate([x + 0 * steps, x + steps, x - steps]), np.tile(steps, (3, 1)))
+    value, above, below = np.split(np.asarray(values), 3)
+    forward = np.asarray(slopes[: len(x)])
+    assert np.isfinite(value).all()
+    assert np.all(np.abs(forward - (above - below) / 2) <= 1e-5 * np.abs(forward) + 1e-12 * np.abs(value) + 1e-14)
+
+    weights = np.random.default_rng(0).normal(size=value.shape[1]) / (np.abs(value[0]) + 1e-3)
+    reverse = jax.jit(jax.grad(lambda point: function(point) @ weights))
+    np.testing.assert_allclose(steps @ reverse(x), forward @ weights, rtol=1e-7, atol=1e-14)
+    exported = jax.export.export(reverse, platforms=["cuda"])(x)
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
+
+    # A bad lane is NaN, and leaves the others alone.
+    points = np.tile(x, (3 * len(x), 1))
+    points[1], points[2] = -x, np.nan
+    spoiled = np.asarray(lanes(points, np.tile(steps, (3, 1)))[0])
+    assert np.isnan(spoiled[1:3]).all()
+    np.testing.assert_allclose(np.delete(spoiled, [1, 2], 0), np.tile(value[0], (len(points) - 2, 1)), rtol=1e-12)
+
+
+def first_rate(model):
+    """The first real argument that is not a size, and its value in the example."""
+    values = model.read(model.bind(**model.example))
+    name = next(key for key in model.parameters if key not in model.sizes and isinstance(values[key], np.ndarray))
+    return name, values[name].astype(float)
+
+
+@every_model
+def test_second_derivatives_equal_finite_differences(model):
+    name, value = first_rate(model)
+
+    def total(scale):
+        return jnp.sqrt(1 + floats(model(**model.example | {name: scale * value})) ** 2).sum()
+
+    both = jax.jit(lambda scale: jax.jvp(jax.grad(total), (scale,), (1.0,)))
+    difference = (both(1 + 1e-5)[0] - both(1 - 1e-5)[0]) / 2e-5
+    np.testing.assert_allclose(both(1.0)[1], difference, rtol=1e-5, atol=1e-8)
+
+
+@every_model
+def test_float32_broadcasts_and_keeps_three_digits(model):
+    name, value = first_rate(model)
+    exact = model(**model.example)
+    with jax.enable_x64(False):
+        rough = model(**model.example | {name: np.stack([value, 0.5 * value])[:, None]})
+    for (field, low, _), (_, high, _) in zip(named_leaves(rough, "value"), named_leaves(exact, "value"), strict=True):
+        assert low.shape == (2, 1, *high.shape), field
+        if high.dtype.kind == "f":
+            assert low.dtype == np.float32
+            np.testing.assert_allclose(low[0, 0], high, rtol=1e-3, atol=1e-15, err_msg=field)
+        elif high.dtype.kind == "b":
+            np.testing.assert_array_equal(low[0, 0], high, err_msg=field)
+
+
+@every_model
+def test_lowers_for_cuda(model):
+    function, x = as_function(model)
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(x)
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
+
+
+@every_model
+@pytest.mark.parametrize("bad", [-1.0, np.nan])
+def test_bad_input_names_the_argument(model, bad):
+    values = model.read(model.bind(**model.example))
+    for name, value in values.items():
+        if not isinstance(value, str):
+            spoiled = jax.tree.map(lambda leaf: np.full(np.shape(leaf), bad), value)
+            with pytest.raises(ValueError, match=f"{name}.* must .*got {bad:g}"):
+                model(**model.example | {name: spoiled})
+
+
+@every_model
+def test_is_documented_and_pickles_by_name(model):
+    assert model.summary
+    assert all(field.doc for field in model.fields.values())
+    assert pickle.loads(pickle.dumps(model)) is model

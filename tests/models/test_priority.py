@@ -1,0 +1,85 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import qjax
+from tests.helpers import assert_matches, reference, stationary
+
+
+def chain(high_rate, low_rate, service_rate, high_buffer, low_buffer, jump):
+    jump = np.broadcast_to(jump, (high_buffer, low_buffer + 1))
+    rates = np.zeros((high_buffer + 1, low_buffer + 1) * 2)
+    for h, k in itertools.product(range(high_buffer + 1), range(low_buffer + 1)):
+        alpha = jump[h, k] if h < high_buffer else 0
+        if h < high_buffer:
+            rates[h, k, h + 1, k] = high_rate + low_rate * alpha
+        if k < low_buffer:
+            rates[h, k, h, k + 1] = low_rate * (1 - alpha)
+        if h or k:
+            rates[(h, k, h - 1, k) if h else (h, k, h, k - 1)] = service_rate
+    size = (high_buffer + 1) * (low_buffer + 1)
+    return stationary(rates.reshape(size, size)).reshape(rates.shape[:2])
+
+
+@pytest.mark.parametrize("name", ["exact", "merged"])
+def test_reference(name):
+    for inputs, expected in reference(f"priority.{name}"):
+        assert_matches(getattr(qjax.priority, name)(**inputs), expected)
+
+
+@pytest.mark.parametrize(("high_buffer", "low_buffer"), [(4, 5), (1, 1), (3, 0)])
+def test_exact_equals_the_chain(high_buffer, low_buffer):
+    rng = np.random.default_rng(1)
+    for _ in range(25):
+        rates = 10 ** rng.uniform(-6, 6, 3) * (rng.random(3) > [0.15, 0.15, 0])
+        inputs = dict(zip(["high_rate", "low_rate", "service_rate"], rates, strict=True))
+        jump = rng.uniform(-0.5, 1.5, (high_buffer, low_buffer + 1)).clip(0, 1)
+        inputs |= {"high_buffer": high_buffer, "low_buffer": low_buffer, "jump": jump}
+        found = qjax.priority.exact(**inputs)
+        assert_matches(found.distribution, chain(**inputs))
+        served = inputs["service_rate"] * found.distribution.ravel()[1:].sum()
+        assert_matches(found.high_throughput + found.low_throughput, served)
+
+
+@pytest.mark.parametrize("model", [qjax.priority.exact, qjax.priority.merged])
+def test_edges_have_the_one_sided_derivatives(model):
+    def metrics(x):
+        found = model(high_rate=x[0], low_rate=x[1], service_rate=1, high_buffer=4, low_buffer=30, jump=x[2])
+        return jax.numpy.stack(found[1:])
+
+    slopes, values = jax.jit(jax.jacrev(metrics)), jax.jit(metrics)
+    for point in itertools.product([0.0, 0.6], [0.0, 0.3], [0.0, 1.0]):
+        x = np.array(point)
+        assert np.isfinite(slopes(x)).all()
+        steps = np.diag([1e-8, 1e-8, 1e-8 * (1 - 2 * x[2])])
+        differences = np.stack([(values(x + step) - values(x)) / step.sum() for step in steps], -1)
+        np.testing.assert_allclose(slopes(x)[:6], differences[:6], rtol=1e-4, atol=1e-5)
+
+
+def test_huge_buffers_in_overload():
+    def metrics(high_rate, low_rate):
+        found = qjax.priority.exact(
+            high_rate=high_rate, low_rate=low_rate, service_rate=1, high_buffer=1000, low_buffer=1000, jump=0.3
+        )
+        return found.high_loss, found
+
+    # The H-buffer alone is an M/M/1/K queue with load λ1 + α λ2, all but never empty.
+    for low_rate in (1.0, 0.0):
+        (loss, found), slope = jax.jit(jax.value_and_grad(metrics, has_aux=True))(10.0, low_rate)
+        load = 10 + 0.3 * low_rate
+        assert_matches(np.array([loss, slope, found.mean_low]), [1 - 1 / load, load**-2, 1000 * low_rate])
+
+
+def test_a_row_may_sink_below_the_float_range_and_rise_again():
+    jump = np.repeat([0.0, 1.0], [200, 300])[:, None]
+    found = qjax.priority.exact(
+        high_rate=0.01, low_rate=99.99, service_rate=1, high_buffer=500, low_buffer=0, jump=jump
+    )
+    assert_matches(found.high_loss, 0.99)
+
+
+def test_wrong_table_shape_is_named():
+    with pytest.raises(ValueError, match=r"jump must .*\(4, 6\), got shape \(4, 5\)"):
+        qjax.priority.exact(**qjax.priority.exact.example | {"jump": np.zeros((4, 5))})
