@@ -25,3 +25,15 @@ CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 SMALL_BLOCKS = (1, 64)
 """A sweep of up to four times one of these many points uses blocks no larger, so that it computes little padding."""
+
+UNROLLED_SERVERS = 256
+"""A sweep at one whole number of servers up to this unrolls Erlang's recursion; the quadrature is faster beyond."""
+
+BULK_CALLS = 16
+"""Calls of compiled code in a chunk that is stored or sent, so that its file or message costs little beside them."""
+
+BULK_BYTES = 2**24
+"""The most results in a chunk that is stored or sent. A few such chunks for each core are all that a sweep holds."""
+
+MANY_CHUNKS = 10**5
+"""Beyond this many stored chunks, they grow towards `BULK_BYTES` however long each takes."""

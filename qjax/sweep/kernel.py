@@ -48,7 +48,8 @@ class Kernel:
             self.blocks = _power_of_two(min(tuning.BLOCKS_PER_CALL, tuning.CALL_BYTES / self.point_bytes / self.block))
         else:
             self.block, self.blocks = device_block(device, self.held + self.point_bytes, most), 1
-        self._compiled: dict[Any, Any] = {}
+        self._compiled = jax.jit(self._loop, compiler_options=tuning.CPU_OPTIONS if self._on_cpu else None)
+        self._warm: set[Any] = set()
         self._lock = threading.Lock()
 
     def _loop(self, operands: dict[str, Any], swept: dict[str, Array], used: Array) -> dict[str, Array]:
@@ -61,13 +62,14 @@ class Kernel:
         empty = {name: jnp.empty((self.blocks, self.block, *v.shape), v.dtype) for name, v in self.variables.items()}
         return lax.fori_loop(jnp.int32(0), used, next_block, empty)
 
-    def _executable(self, device: Any, *args: Any) -> Any:
-        with self._lock:
-            if device not in self._compiled:
-                placed = jax.sharding.SingleDeviceSharding(device)
-                lowered = jax.jit(self._loop, in_shardings=placed, out_shardings=placed).lower(*args)
-                self._compiled[device] = lowered.compile(tuning.CPU_OPTIONS if self._on_cpu else None)
-            return self._compiled[device]
+    def _call(self, device: Any, *args: Any) -> dict[str, Array]:
+        with jax.default_device(device):
+            if device in self._warm:
+                return self._compiled(*args)
+            with self._lock:  # other threads wait for this compilation, instead of repeating it
+                outputs = self._compiled(*args)
+                self._warm.add(device)
+            return outputs
 
     def calls(
         self, operands: dict[str, Any], columns: Mapping[str, np.ndarray], count: int, device: Any
@@ -85,8 +87,7 @@ class Kernel:
                     padded = np.empty((capacity, *column.shape[1:]), column.dtype)
                     padded[:length], padded[length : used * self.block] = column[rows], column[rows.stop - 1]
                 swept[key] = padded.reshape(self.blocks, self.block, *column.shape[1:])
-            args = (operands, swept, np.int32(used))
-            outputs = self._executable(device, *args)(*args)
+            outputs = self._call(device, operands, swept, np.int32(used))
             yield rows, {k: np.asarray(v).reshape(capacity, *v.shape[2:])[:length] for k, v in outputs.items()}
 
 

@@ -1,0 +1,140 @@
+"""Erlang's loss function for real servers: its odds, its inverses, and the peakedness of what it loses."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax._numerics.quadrature import gamma_rule
+from qjax._numerics.roots import implicit_root, search_root
+from qjax._numerics.special import deviance, log, polynomial, precision
+
+
+class _Integral(NamedTuple):
+    """∫ exp(x s − a (e^s − 1)) ds over s > 0. Times x it is the odds (1 − B)/B."""
+
+    log_value: Array
+    s: Array
+    shares: Array
+
+
+def _integral(load: Array, servers: Array) -> _Integral:
+    a, x = lax.stop_gradient((load, servers))
+    c = jnp.maximum(jnp.maximum(a, x), 1.0)
+    peak = jnp.where(c < 2 * a, jnp.log1p((c - a) / a), jnp.log(c) - jnp.log(a))
+    moved = (load - a) / a  # 0, with a derivative
+    u, terms = gamma_rule(servers, c * (1 + moved), 1.0, peak, jnp.inf + c)
+    height = deviance(c, a) + (servers - c) * peak - moved * (c - a)
+    return _Integral(height + log(terms.sum()), peak + u, terms / terms.sum())
+
+
+def log_odds(load: Array, servers: Array) -> Array:
+    """log((1 − B)/B) for load > 0 and servers > 0."""
+    return log(servers) + _integral(load, servers).log_value
+
+
+def log_loss(load: Array, servers: Array) -> Array:
+    """log B for load > 0 and servers >= 0."""
+    integral, some = _integral(load, servers).log_value, servers > 0
+    at_none = jnp.log1p(servers * jnp.exp(jnp.where(some, 0.0, integral)))
+    return -jnp.where(some, jax.nn.softplus(log(jnp.where(some, servers, 1.0)) + integral), at_none)
+
+
+def near_no_load(general: Array, load: Array, servers: Array, first: Any, second: Any) -> Array:
+    """`general`, but at load 0 a loss function that begins as first × load, or with two servers second × load²."""
+    series = jnp.where(servers == 1, first * load / (1 + first * load), jnp.where(servers == 2, second * load**2, 0.0))
+    return jnp.where(load > 0, general, jnp.where(servers == 0, 1.0, series))
+
+
+def loss(load: Array, servers: Array) -> Array:
+    """B for load >= 0 and servers >= 0."""
+    return near_no_load(jnp.exp(log_loss(jnp.where(load > 0, load, 1.0), servers)), load, servers, 1.0, 0.5)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def whole_loss(load: Array, servers: int) -> Array:
+    """B by the recursion 1/B(n) = 1 + (n/load)/B(n−1), unrolled. Where 1/B overflows, B is rightly 0."""
+    if servers == 0:
+        return jnp.ones_like(load)
+    # 1/B = Σ n!/(n−k)! load^−k. In powers of n/load the coefficients only fall, to about e^−n.
+    coefficients = [1.0]
+    for k in range(servers):
+        coefficients.append(coefficients[-1] * (servers - k) / servers)
+    x = servers / load
+    # Four interleaved chains hide the latency of each multiply-add.
+    chains = [polynomial(coefficients[i::4], (x * x) * (x * x)) for i in range(min(4, servers + 1))]
+    return 1 / polynomial(chains, x)
+
+
+@whole_loss.defjvp
+def _whole_loss_jvp(servers: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (load,), (tangent,) = primals, tangents
+    if servers == 0:
+        return jnp.ones_like(load), jnp.zeros_like(tangent)
+    fewer = whole_loss(load, servers - 1)
+    share = 1 / (servers + load * fewer)
+    value = load * fewer * share
+    return value, servers * share * (fewer - value) * tangent
+
+
+def _tolerance() -> float:
+    """Halley's step cubes the error, so the last one may be this long."""
+    return float(precision().eps) ** 0.3
+
+
+def servers_for(load: Array, odds: Array) -> Array:
+    """The real number of servers at which log((1 − B)/B) is `odds`, for load > 0."""
+    a, target = lax.stop_gradient((load, odds))
+    carried, rarity = a * jax.nn.sigmoid(target), jax.nn.softplus(target)
+
+    def residual(log_x: Array) -> tuple[Array, Array]:
+        x = jnp.exp(log_x)
+        integral = _integral(a, x)
+        mean = (integral.shares * integral.s).sum()
+        value, slope = log_x + integral.log_value - target, 1 + x * mean
+        curve = x * mean + x**2 * (integral.shares * (integral.s - mean) ** 2).sum()
+        return value, slope * jnp.clip(1 - value * curve / (2 * slope**2), 0.5, 2.0)
+
+    # Idle servers: the odds in overload, and a Gaussian tail at light load.
+    spare = jnp.sqrt(2 * a * jax.nn.softplus(rarity - 0.5 * jnp.log(6 * a))) + rarity / (3 + jnp.log1p(1 / a))
+    start = carried + 1 / jnp.hypot(jnp.exp(-target), 1 / spare)
+    most = a + jnp.sqrt(2 * a * rarity) + rarity + 1
+    found = search_root(
+        residual,
+        jnp.log(start),
+        jnp.log(a) - jax.nn.softplus(-target),
+        jnp.log(most),
+        rtol=0.0,
+        atol=_tolerance() / jnp.sqrt(1 + a) + 8 * precision().eps,
+    )
+    root = jnp.where(found.converged, jnp.exp(found.value), jnp.nan)
+    return implicit_root(lambda x: log_odds(load, x) - odds, root)
+
+
+def load_for(servers: Array, odds: Array) -> Array:
+    """The load at which log((1 − B)/B) is `odds`, for servers > 0."""
+    x, target = lax.stop_gradient((servers, odds))
+
+    def residual(log_a: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda y: target - log_odds(jnp.exp(y), x), (log_a,), (jnp.ones_like(log_a),))
+
+    # The carried load is below x, and B <= load^x / Γ(x + 1).
+    high = jnp.log(x) + jax.nn.softplus(-target)
+    low = jnp.maximum((jax.lax.lgamma(x + 1) - jax.nn.softplus(target)) / x - 1e-3, jnp.log(precision().tiny) + 1)
+    found = search_root(residual, high, low, high + 1e-3, atol=float(precision().eps) ** 0.7)
+    root = jnp.where(found.converged, jnp.exp(found.value), jnp.nan)
+    return implicit_root(lambda a: log_odds(a, servers) - odds, root)
+
+
+def peakedness(load: Array, servers: Array) -> Array:
+    """Riordan's variance-to-mean ratio of the lost traffic, 1 − R + A/(V + 1 − A + R), for positive arguments.
+
+    Written through the mean number of idle servers, which is a positive integral, since V − A + R cancels in overload.
+    """
+    integral = _integral(load, servers)
+    odds = log(servers) + integral.log_value
+    tilted = integral.shares * jnp.exp(integral.s - integral.s.max())
+    idle = servers * (tilted * -jnp.expm1(-integral.s)).sum() / tilted.sum()
+    return 1 + load * (jax.nn.sigmoid(odds) - jax.nn.sigmoid(-odds) * idle) / (1 + idle)

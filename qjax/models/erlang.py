@@ -1,0 +1,173 @@
+"""The Erlang family. Each formula is an integral with one peak, so a million servers cost no more than ten."""
+
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax._declare import Extent, Field, Number, Size, Static, interpolate, model, result
+from qjax._numerics import erlang, tuning
+from qjax._numerics.quadrature import concave_rule, gamma_rule
+from qjax._numerics.ranges import POSITIVE, Range
+from qjax._numerics.special import deviance, exprel, log, precision
+
+_LOAD = Number("offered traffic in erlangs")
+_SERVERS = Size("number of servers")
+_BLOCKING = Field("chance that a call finds every server busy", probability=True)
+_WAITING = Field("chance that a call has to wait", probability=True)
+_QUADRATURE: dict[str, Any] = {"footprint": lambda: 256}
+_GROUP: dict[str, Any] = {"load": _LOAD, "servers": _SERVERS, "example": {"load": 10.0, "servers": 12}, **_QUADRATURE}
+
+
+def _loss(load: Array, servers: Any) -> Array:
+    if isinstance(servers, int) and servers <= min(tuning.UNROLLED_SERVERS, -0.6 * precision().minexp):
+        return erlang.whole_loss(load, servers)
+    return erlang.loss(load, jnp.asarray(servers, float))
+
+
+@model("erlang_b", **_GROUP)
+def erlang_b(load: Array, servers: Extent) -> Annotated[Array, _BLOCKING]:
+    """Erlang B: the blocking probability of a loss system, for any real number of servers.
+
+    B = load^x e^−load / Γ(x + 1, load) with x = servers.
+    """
+    return _loss(load, servers.value)
+
+
+@model("log_erlang_b", **_GROUP)
+def log_erlang_b(load: Array, servers: Extent) -> Annotated[Array, Field("natural logarithm of Erlang B")]:
+    """The logarithm of Erlang B, accurate where B itself underflows. It is −inf at load 0."""
+    x = jnp.asarray(servers.value, float)
+    return jnp.where(load > 0, erlang.log_loss(jnp.where(load > 0, load, 1.0), x), jnp.where(x > 0, -jnp.inf, 0.0))
+
+
+@model("erlang_c", **_GROUP)
+def erlang_c(load: Array, servers: Extent) -> Annotated[Array, _WAITING]:
+    """Erlang C: the chance of waiting in an M/M/n queue. It is 1 from load = servers up."""
+
+    def at_whole(n: Any) -> Array:
+        stable = load < n
+        blocking, spare = _loss(load, n), jnp.where(stable, n - load, 1.0) / jnp.maximum(n, 1)
+        return jnp.where(stable, blocking / (blocking + (1 - blocking) * spare), 1.0)
+
+    return interpolate(at_whole, servers, field=_WAITING)
+
+
+@result
+class ErlangA(NamedTuple):
+    """A queue with impatient callers."""
+
+    waiting: Annotated[Array, _WAITING]
+    abandonment: Annotated[Array, Field("chance that a call gives up", probability=True)]
+    mean_wait: Annotated[Array, Field("mean time in the queue of all calls, those that give up included")]
+
+
+def _offered_wait(arrivals: Array, service: Array, patience: Array) -> tuple[Array, Array]:
+    """P(all busy) / P(all busy, no queue) in logs, and the mean time queued of a call that waits.
+
+    A patient call's wait has a density proportional to exp(−service t + arrivals (1 − e^(−patience t))/patience).
+    """
+    lam, mu, theta = lax.stop_gradient((arrivals, service, patience))
+    late = lam > jnp.maximum(mu, theta)
+    lam, c, theta = jnp.where(late, lam, 1.0), jnp.where(late, jnp.maximum(mu, theta), 1.0), jnp.where(late, theta, 1.0)
+    peak = jnp.log1p((lam - c) / c) / theta
+    rough = peak * (arrivals * exprel(-patience * peak) - service)  # it cancels, so only its derivative is used
+    height = deviance(c, lam) / theta + (c - mu) * peak + (rough - lax.stop_gradient(rough))
+    level = arrivals * jnp.exp(-patience * peak)
+    level += lax.stop_gradient(jnp.where(late, c - level, 0.0))
+    u, terms = gamma_rule(service, level, patience, jnp.inf + peak, peak)
+    wait = peak - u
+    return log(service * terms.sum()) + height, (terms * wait * exprel(-patience * wait)).sum() / terms.sum()
+
+
+@model(
+    "erlang_a",
+    arrival_rate=Number("λ, arrival rate"),
+    service_rate=Number("μ, service rate of one server", POSITIVE),
+    abandon_rate=Number("θ, rate at which a waiting call gives up"),
+    servers=_SERVERS,
+    example={"arrival_rate": 10.0, "service_rate": 1.0, "abandon_rate": 0.5, "servers": 12},
+    **_QUADRATURE,
+)
+def erlang_a(arrival_rate: Array, service_rate: Array, abandon_rate: Array, servers: Extent) -> ErlangA:
+    """Erlang A: an M/M/n queue whose callers give up after an exponential time.
+
+    With abandon_rate 0 it is Erlang C, and in overload `mean_wait` is then infinite.
+    """
+    load, impatience = arrival_rate / service_rate, abandon_rate / service_rate
+
+    def at_whole(n: Any) -> ErlangA:
+        served = (n > 0) & ((impatience > 0) | (load < n))
+        log_weight, wait = _offered_wait(load, jnp.where(served, n, load + 1), impatience)
+        blocking = _loss(load, n)
+        waiting = jnp.where(served, blocking / (blocking + (1 - blocking) * jnp.exp(-log_weight)), 1.0)
+        patience = jnp.where(impatience > 0, 1 / jnp.where(impatience > 0, impatience, 1.0), jnp.inf)
+        abandonment = jnp.where(served, waiting * wait * impatience, impatience > 0)
+        return ErlangA(waiting, abandonment, jnp.where(served, waiting * wait, patience))
+
+    found = interpolate(at_whole, servers)
+    finite = jnp.isfinite(found.mean_wait)
+    return found._replace(mean_wait=jnp.where(finite, jnp.where(finite, found.mean_wait, 0.0) / service_rate, jnp.inf))
+
+
+@model(
+    "engset",
+    intensity=Number("offered erlangs per idle source"),
+    servers=_SERVERS,
+    sources=Static("number of sources"),
+    example={"intensity": 0.2, "servers": 5, "sources": 10},
+    **_QUADRATURE,
+)
+def engset(intensity: Array, servers: Extent, sources: int) -> Annotated[Array, _BLOCKING]:
+    """Engset: the call congestion of a loss system with finitely many sources.
+
+    With β = intensity, the odds of acceptance are (n/β) ∫ (1 − t)^(sources − 1 − n) (1 + t/β)^(n − 1) dt over [0, 1].
+    """
+    beta, others = jnp.where(intensity > 0, intensity, 1.0), sources - 1.0
+
+    def at_whole(n: Any) -> Array:
+        rising, falling = jnp.maximum(n - 1.0, 0.0), jnp.maximum(others - n, 0.0)
+        peak = lax.stop_gradient(jnp.clip((rising - falling * beta) / jnp.maximum(rising + falling, 1), 0.0, 1.0))
+        rest = jnp.where(falling > 0, 1 - peak, 2.0)
+        integral = concave_rule(
+            lambda u: falling * jnp.log1p(-u / rest) + rising * jnp.log1p(u / (beta + peak)), peak, 1 - peak
+        )
+        height = falling * jnp.log1p(-jnp.where(falling > 0, peak, 0.0)) + rising * jnp.log1p(peak / beta)
+        general = jnp.exp(-jax.nn.softplus(jnp.log(rising + 1) - log(beta) + height + log(integral)))
+        blocking = erlang.near_no_load(general, intensity, n, others, others * (others - 1) / 2)
+        return jnp.where(n == 0, 1.0, jnp.where(n > others, 0.0, blocking))
+
+    return interpolate(at_whole, servers, field=_BLOCKING)
+
+
+def _odds(blocking: Array) -> Array:
+    return jnp.log1p(-blocking) - log(blocking)
+
+
+@model(
+    "erlang_b_servers",
+    load=_LOAD,
+    blocking=Number("the blocking probability to meet", Range(0, 1, "(]")),
+    example={"load": 10.0, "blocking": 0.01},
+    **_QUADRATURE,
+)
+def erlang_b_servers(load: Array, blocking: Array) -> Annotated[Array, Field("real number of servers; round it up")]:
+    """The real number of servers at which Erlang B equals `blocking`. It is 0 with no load."""
+    needed = (load > 0) & (blocking < 1)
+    return jnp.where(
+        needed, erlang.servers_for(jnp.where(needed, load, 1.0), _odds(jnp.where(needed, blocking, 0.5))), 0
+    )
+
+
+@model(
+    "erlang_b_load",
+    servers=Size("number of servers", POSITIVE),
+    blocking=Number("the blocking probability to meet", Range(0, 1, "[)")),
+    example={"servers": 15, "blocking": 0.01},
+    **_QUADRATURE,
+)
+def erlang_b_load(servers: Extent, blocking: Array) -> Annotated[Array, Field("offered traffic in erlangs")]:
+    """The load at which Erlang B equals `blocking`."""
+    odds = _odds(jnp.where(blocking > 0, blocking, 0.5))
+    return jnp.where(blocking > 0, erlang.load_for(jnp.asarray(servers.value, float), odds), 0.0)
