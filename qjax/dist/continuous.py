@@ -6,8 +6,9 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammainc, gammaincc, ndtr
+from jax.scipy.special import ndtr
 
+from qjax._numerics.incomplete import gamma_tails
 from qjax._numerics.ranges import NON_NEGATIVE, POSITIVE, Range
 from qjax.dist.law import Continuous, draw_index, sums_to_one
 
@@ -39,14 +40,14 @@ class Gamma(Continuous):
     def __init__(self, mean: Any, shape: Any) -> None:
         self._set(mean=mean, shape=shape)
 
-    def _scaled(self, x: Any) -> Array:
-        return jnp.where(x > 0, x, self.mean) * self.shape / self.mean
+    def _tails(self, x: Any) -> tuple[Array, Array, Array]:
+        return gamma_tails(self.shape, jnp.where(x < 0, 0.0, x) * (self.shape / self.mean))
 
     def cdf(self, x: Any) -> Array:
-        return jnp.where(x > 0, gammainc(self.shape * 1.0, self._scaled(x)), 0.0)
+        return self._tails(x)[0]
 
     def survival(self, x: Any) -> Array:
-        return jnp.where(x > 0, gammaincc(self.shape * 1.0, self._scaled(x)), 1.0)
+        return self._tails(x)[1]
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         return self.mean / self.shape * jax.random.gamma(key, self.shape, shape)

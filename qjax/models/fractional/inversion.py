@@ -1,0 +1,166 @@
+"""Sums of demands with no closed form, by inverting their Laplace transform.
+
+The Bromwich integral is a damped Fourier series (Abate and Whitt, 1995), cut off by a smooth window. A narrower window
+over the same terms gives the error, and the terms double until that is small. Nothing is discretised or truncated on
+the axis of amounts, so a heavy tail costs nothing.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from qjax._numerics.lanes import any_lane, lane_max
+from qjax._numerics.special import precision
+from qjax.dist import Atoms, HyperExponential, LogNormal
+from qjax.models.fractional.series import Walk, walk_over
+from qjax.models.fractional.sums import Tails, whole_steps
+
+Inverted = LogNormal | HyperExponential | Atoms
+NODES = 32  # terms of the series taken at once
+LOGNORMAL_POINTS = 160
+_FEWEST_NODES = 128  # these resolve whatever lies as far from the amount as 0 does
+_COUNTS = 64  # values of k that share one pass over the transform
+
+
+def noise() -> float:
+    """About the round-off of an inverted probability."""
+    return float(precision().eps) ** 0.75
+
+
+def _transform(law: Inverted, s: Array) -> Array:
+    """E exp(−sX) − 1 for a vector s in the first quadrant, accurate however small."""
+    if isinstance(law, HyperExponential):
+        return -jnp.add(*(weight * s * phase.mean / (1 + s * phase.mean) for weight, phase in law.phases()))
+    if isinstance(law, Atoms):
+        return law.expectation(jnp.expm1(-s[:, None] * law.values))
+    # The trapezoidal rule in log X, on a path moved off the real axis to where exp(−sX) hardly oscillates.
+    centre, spread = law.normal()
+    fixed = lax.stop_gradient(spread)
+    step = (18 + fixed) / LOGNORMAL_POINTS
+    z = step * jnp.arange(LOGNORMAL_POINTS) - 9 - 1j * jnp.minimum(jnp.angle(s) / fixed, 2)[:, None]
+    terms = jnp.exp(-z * z / 2) * jnp.expm1(-s[:, None] * jnp.exp(centre + spread * z))
+    return terms.sum(-1) * step / math.sqrt(2 * math.pi)
+
+
+def common_step(law: Atoms) -> Array:
+    """The greatest step of which every value is a multiple, or 0 if there is none above round-off."""
+    values = lax.stop_gradient(jnp.where(law.weights > 0, law.values, 0.0))
+    top, eps = values.max(), precision().eps
+
+    def misfits(step: Array) -> Array:
+        return jnp.abs(values - step * jnp.round(values / step))
+
+    def refine(step: Array) -> Array:
+        """Euclid's step, by the largest remainder. Dividing the top value anew keeps round-off from growing."""
+        return top / jnp.round(top / misfits(step).max())
+
+    def searching(step: Array) -> Array:
+        return (misfits(step).max() > 8 * eps * top) & (step > 4 * eps**0.5 * top)
+
+    step = lax.while_loop(searching, refine, top)
+    return jnp.where(step > 4 * eps**0.5 * top, step, 0.0)
+
+
+def _plan(law: Inverted, x: Array, fewest: Array, most: Array) -> tuple[Array, Array, int]:
+    """For sums of `fewest` to `most` demands: where to invert, the terms that resolve them there, and their cap."""
+    law, mean = lax.stop_gradient(law), lax.stop_gradient(law.mean)
+    if isinstance(law, Atoms):
+        # Half-way between two multiples of a common step the cdf is flat, and the same as at x.
+        step, cap = common_step(law), min(max(2**22 // law.values.shape[-1], 2**10), 2**16)
+        unit = jnp.where(step > 0, step, 1.0)
+        x = jnp.where(step > 0, (whole_steps(x, unit) + 0.5) * unit, x)
+        return x, jnp.clip(2 * _FEWEST_NODES * x / step, _FEWEST_NODES, cap), cap
+    count = jnp.clip(x / mean, fewest, most)
+    bulk = 14 * jnp.sqrt(count) / jnp.minimum(law.cv, 1)
+    return x, _FEWEST_NODES + jnp.minimum(bulk, _FEWEST_NODES * x / jnp.abs(x - count * mean)), 2**19
+
+
+def _invert(law: Inverted, x: Array, counts: tuple[Any, Any], compound: Callable[[Array], Any]) -> Tails:
+    """Vectors of laws at x. `compound` turns `_transform` into their transforms, and their masses less those."""
+    positive = x > float(precision().tiny) ** 0.5 * law.mean
+    x, nodes, cap = _plan(law, jnp.where(positive, x, law.mean), *counts)
+    nodes, fixed = lax.stop_gradient((nodes, x))
+    damping = -0.2 * math.log(precision().eps)  # at a period of 4x, this balances aliasing against round-off
+    at_zero = compound(-law.survival(jnp.zeros((1, 1))))
+
+    def series(nodes: Array) -> Tails:
+        def add(block: Array, totals: Array) -> Array:
+            j = block * NODES + jnp.arange(NODES) + 0.5
+            s = (damping + 0.5j * math.pi * j) / fixed
+            turn = jnp.exp(damping + 0.5j * math.pi * (j % 4) + s * (x - fixed)) / (2 * fixed)
+            below, above = compound(_transform(law, s)[:, None])
+            terms = (jnp.stack([below, above, below * s[:, None]]) * (turn / s)[:, None]).real
+            share = j / nodes / jnp.array([[1.0], [0.75]])
+            windows = jnp.where(share < 1, erfc(12 * (share - 0.58)) / 2, 0.0)
+            return totals + (windows[:, None, :, None] * terms).sum(2)
+
+        blocks = lane_max(jnp.ceil(nodes / NODES).astype(jnp.int32))
+        fine, coarse = lax.fori_loop(jnp.int32(0), blocks, add, jnp.zeros((2, 3, at_zero[0].size)))
+        gaps = lax.stop_gradient(jnp.abs(fine - coarse))
+        # On a jump both windows give its middle, but their densities differ.
+        return Tails(fine[0], fine[1], fine[2], jnp.maximum(gaps[0], gaps[2] * fixed / nodes))
+
+    def rough(state: tuple[Array, Tails]) -> Array:
+        return (state[1].error.max() > 30 * noise()) & (state[0] < cap)
+
+    def double(state: tuple[Array, Tails]) -> tuple[Array, Tails]:
+        more = jnp.where(rough(state), jnp.minimum(2 * state[0], cap), state[0])
+        return more, series(more)
+
+    blank = jnp.zeros(at_zero[0].size)
+    start = jnp.minimum(nodes, cap) / 2, Tails(blank, blank, blank, blank + 1)
+    _, found = lax.while_loop(lambda state: any_lane(rough(state)), double, start)
+    mass, lower = at_zero[0][0] + at_zero[1][0], found.cdf < found.survival
+    return Tails(
+        jnp.where(positive, jnp.where(lower, found.cdf, mass - found.survival), at_zero[0][0]),
+        jnp.where(positive, jnp.where(lower, mass - found.cdf, found.survival), at_zero[1][0]),
+        jnp.where(positive & (not isinstance(law, Atoms)), found.density, 0.0),
+        jnp.where(positive, jnp.where(nodes > cap, jnp.inf, found.error), 0.0),
+    )
+
+
+def occupation(load: Array, law: Inverted, x: Array) -> Tails:
+    """Theorems 3 and 4. The terms for no customer and for one hold the sharpest features, and are added exactly."""
+    none = jnp.exp(-load)
+    one = load * none
+
+    def compound(less_one: Array) -> tuple[Array, Array]:
+        return jnp.exp(load * less_one) - none - one * (1 + less_one), one * less_one - jnp.expm1(load * less_one)
+
+    spread = 8 * jnp.sqrt(lax.stop_gradient(load)) + 8
+    rest = _invert(law, x, (jnp.maximum(load - spread, 1), load + spread), compound)
+    cdf, density = jax.jvp(law.cdf, (x,), (jnp.ones_like(x),))
+    return Tails(
+        none + one * cdf + rest.cdf[0],
+        one * law.survival(x) + rest.survival[0],
+        jnp.maximum(one * density + rest.density[0], 0.0),
+        rest.error[0],
+    )
+
+
+def walk(law: Inverted, amounts: Array) -> Walk:
+    """The law of R_k at two amounts for k = 1, 2, ..., inverted for a run of k at a time."""
+
+    def run(first: Array) -> Tails:
+        k = first + jnp.arange(_COUNTS)
+
+        def compound(less_one: Array) -> tuple[Array, Array]:
+            logs = jnp.log1p(jnp.where(less_one == -1, precision().eps - 1, less_one))
+            return jnp.exp(k * logs), -jnp.expm1(k * logs)
+
+        return jax.vmap(lambda x: _invert(law, x, (k[0], k[-1]), compound))(amounts)
+
+    zeros = jnp.zeros((2, _COUNTS))
+    one = Tails(law.cdf(amounts), law.survival(amounts), zeros[:, 0], zeros[:, 0])
+
+    def sums(k: Array, held: Tails) -> tuple[Tails, Tails]:
+        place = (k.astype(jnp.int32) - 2) % _COUNTS
+        held = lax.cond(place == 0, lambda: run(k), lambda: held)
+        return held, jax.tree.map(lambda exact, found: jnp.where(k == 1, exact, found[:, place]), one, held)
+
+    return walk_over(sums, Tails(zeros, zeros, zeros, zeros), noise())

@@ -1,0 +1,63 @@
+"""The method that suits each demand law."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax._numerics.forward import by_partials
+from qjax.dist import Atoms, Discrete, Discretized, Exponential, Gamma, Law, LogNormal, Table
+from qjax.models.fractional import inversion, lattice
+from qjax.models.fractional.series import exponential_walk, poisson_mixture, queue_mixture, walk_over
+from qjax.models.fractional.sums import CLOSED_FORMS, Tails
+
+
+def working_set(law: Law) -> int:
+    """About how many numbers `limited` holds at one point."""
+    if isinstance(law, Table | Discretized):
+        return 4 * lattice.LENGTHS[1]
+    if isinstance(law, inversion.Inverted):
+        points = law.values.shape[-1] if isinstance(law, Atoms) else inversion.LOGNORMAL_POINTS
+        return 4 * inversion.NODES * (points if isinstance(law, Atoms | LogNormal) else 32)
+    return 16 if isinstance(law, Exponential) else 256
+
+
+def _occupation(load: Array, law: Law, at: Array) -> Tails:
+    if isinstance(law, inversion.Inverted):
+        return inversion.occupation(load, law, at)
+    discrete = isinstance(law, Discrete)
+    x = jnp.floor(at) if discrete else at
+    if isinstance(law, Table | Discretized):
+        found = lattice.occupation(load, law, x)
+    else:
+        found = poisson_mixture(load, lambda k: CLOSED_FORMS[type(law)](law, k, x))
+        empty = jnp.exp(-load)
+        found = found._replace(cdf=found.cdf + empty, density=found.density + jnp.where(discrete & (x == 0), empty, 0))
+    pole = isinstance(law, Gamma) and (at == 0) & (law.shape < 1) & (load > 0)
+    density = jnp.where(pole, jnp.inf, jnp.where(x == at, found.density, 0.0))
+    return found._replace(density=density, error=lax.stop_gradient(found.error))
+
+
+def occupation(load: Array, law: Law, at: Array) -> Tails:
+    """The law of the occupied resources at one amount, when there is no limit on them."""
+    return by_partials(_occupation, load, law, at)
+
+
+def _exponential(load: Array, at: Array, capacity: Array) -> tuple[Array, Array, Array]:
+    return queue_mixture(load, exponential_walk(at, capacity))
+
+
+def _limited(most: int, load: Array, law: Law, at: Array, capacity: Array) -> tuple[Array, Array, Array]:
+    amounts = jnp.stack([jnp.floor(at) if isinstance(law, Discrete) else at, capacity])
+    if isinstance(law, Table | Discretized):
+        return lattice.limited(load, law, amounts, most)
+    if isinstance(law, inversion.Inverted):
+        return queue_mixture(load, inversion.walk(law, amounts))
+    return queue_mixture(load, walk_over(lambda k, _: ((), CLOSED_FORMS[type(law)](law, k, amounts))))
+
+
+def limited(load: Array, law: Law, at: Array, capacity: Array, most: int) -> tuple[Array, Array, Array]:
+    """The cdf at `at`, the blocking and their error. A discrete law takes a whole capacity, which may reach `most`."""
+    if isinstance(law, Exponential):
+        return by_partials(_exponential, load, at / law.mean, capacity / law.mean)
+    return by_partials(partial(_limited, most), load, law, at, capacity)
