@@ -18,6 +18,7 @@ def sweep(
     metrics: Sequence[str] | str | None = None,
     gradients: Sequence[str] | str = (),
     static: Sequence[str] | str = (),
+    client: Any = None,
     progress: bool | None = None,
     dtype: Any = "float64",
     chunk_size: int | None = None,
@@ -42,7 +43,9 @@ def sweep(
         range is NaN and is counted in one warning; a bad fixed value raises ValueError.
     """
     from qjax.sweep.job import Job
-    from qjax.sweep.run import run_in_memory
+    from qjax.sweep.run import Run
 
-    job = Job(model, grid, fixed, points, metrics, gradients, static, dtype, chunk_size)
-    return run_in_memory(job, progress)
+    run = Run(Job(model, grid, fixed, points, metrics, gradients, static, dtype, chunk_size), client, progress)
+    dataset = run.in_memory()
+    run.trouble.warn()
+    return dataset

@@ -1,7 +1,9 @@
 """Labels a sweep's arrays: dimensions, coordinates and attributes, the same in memory and on disk."""
 
+import itertools
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -53,18 +55,47 @@ def variable_attributes(job: Job, name: str) -> dict[str, Any]:
     return found
 
 
+def entry_names(job: Job, name: str) -> list[str]:
+    """A name for each number of a variable at one point, such as `blocking.0` or `server_state.idle`."""
+    variable = job.variables[name]
+    steps: list[Any] = [map(str, range(length)) for length in variable.shape]
+    if variable.field.labels and steps:
+        steps[-1] = variable.field.labels
+    return [".".join(parts) for parts in itertools.product([name], *steps)]
+
+
+def as_text(value: Any) -> str:
+    """A swept value that is no plain number, as a label."""
+    missing = value is None or (isinstance(value, float) and np.isnan(value))
+    return "" if missing else str(value.tolist() if isinstance(value, np.ndarray) else value)
+
+
+def input_columns(job: Job) -> dict[str, tuple[str, np.ndarray]]:
+    """The swept columns as vectors of numbers or text: by name, the key that each comes from and its values."""
+    results = {*job.variables, *(entry for name in job.variables for entry in _few_entries(job, name))}
+    found = {}
+    for key, column in job.space.columns.items():
+        name = key
+        while name in results or (name != key and name in job.space.columns):
+            name += "_input"
+        if column.dtype == object:
+            found[name] = key, np.array([as_text(value) for value in column], dtype=object)
+        else:
+            for index in np.ndindex(column.shape[1:]):
+                found[".".join([name, *map(str, index)])] = key, column[(slice(None), *index)]
+    return found
+
+
+def _few_entries(job: Job, name: str) -> list[str]:
+    """The entries of a variable, if a swept column could have the name of one."""
+    return entry_names(job, name) if any(key.startswith(f"{name}.") for key in job.space.columns) else []
+
+
 def coordinates(job: Job) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     """Dimensions and values of each coordinate: the swept columns, and the entries of class and state axes."""
-    found: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
-    for axis in job.space.axes:
-        for key, column in axis.columns.items():
-            if column.dtype == object:
-                found[key] = (axis.name,), np.array([_text(value) for value in column], dtype=object)
-            elif column.ndim == 1:
-                found[key] = (axis.name,), column
-            else:
-                for index in np.ndindex(column.shape[1:]):
-                    found[".".join([key, *map(str, index)])] = (axis.name,), column[(slice(None), *index)]
+    found: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+        name: ((job.space.dims[job.space.axis_of[key]],), values) for name, (key, values) in input_columns(job).items()
+    }
     for name, variable in job.variables.items():
         for dim, length in zip(own_dims(job, name), variable.shape, strict=True):
             labelled = variable.field.labels and dim == own_dims(job, name)[-1]
@@ -72,9 +103,20 @@ def coordinates(job: Job) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     return found
 
 
-def _text(value: Any) -> str:
-    missing = value is None or (isinstance(value, float) and np.isnan(value))
-    return "" if missing else str(value)
+def storable_names(names: Iterable[str]) -> dict[str, str]:
+    """For each name, a distinct one that is safe as a folder of a store or a variable of a NetCDF file."""
+    found = {name: name for name in names}
+    for name in found:
+        if (safe := re.sub(r'[/\\:*?"<>|\x00-\x1f]|^\.|^__|^$|(?<=^zarr)\.', "_", name)[:200]) != name:
+            while safe in found.values():
+                safe += "_"
+            found[name] = safe
+    return found
+
+
+def with_storable_names(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    """The Dataset with its `storable_names`."""
+    return dataset.rename({old: new for old, new in storable_names(map(str, dataset.variables)).items() if old != new})
 
 
 def to_dataset(job: Job, arrays: Mapping[str, Any]) -> "xarray.Dataset":

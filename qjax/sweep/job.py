@@ -21,7 +21,7 @@ from qjax.sweep.program import Constants, Program, Variable
 from qjax.sweep.space import POINT, Region, Space, extent
 from qjax.sweep.status import Status
 
-MOST_POINTS = 10**13
+Arrays = dict[str, np.ndarray]
 MOST_VARIANTS = 10_000
 _NEEDS_PYTHON_VALUE = (TracedSizeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
@@ -62,10 +62,6 @@ class Job:
         if chunk_size is not None and (chunk_size < 1 or chunk_size != int(chunk_size)):
             raise ValueError(f"chunk_size must be a whole number >= 1, got {chunk_size}")
         self.space, self.fixed = Space(grid, points), dict(fixed or {})
-        if self.space.size > MOST_POINTS:
-            raise TooLargeError(
-                f"the grid has {self.space.size:.3g} points and the limit is {MOST_POINTS:.0e}. Use fewer values."
-            )
         self.metrics, self.gradients = None if metrics is None else _names(metrics), _names(gradients or ())
         self.inputs = self._inputs(_names(static))
         with self.precision():
@@ -161,7 +157,7 @@ class Job:
         self.variables: dict[str, Variable] = {}
         for name, variable in kernels[0].variables.items():
             shape = tuple(int(n) for n in np.max([kernel.variables[name].shape for kernel in kernels], 0))
-            label = f"{name}_result" if name in (*self.space.columns, POINT) else name
+            label = f"{name}_result" if name in (*self.inputs, POINT) else name
             self.variables[label] = variable._replace(shape=shape)
         self._labels = dict(zip(kernels[0].variables, self.variables, strict=True))
         self.point_bytes = sum(math.prod(v.shape) * v.dtype.itemsize for v in self.variables.values())
@@ -169,15 +165,19 @@ class Job:
         block, call = min(k.block for k in kernels), min(k.block * k.blocks for k in kernels)
         workers = max(cores(), jax.local_device_count())
         self._chunk_points = min(call, max(block, self.space.size // (4 * workers)))
+        self._block, self._call = block, call
+
+    def bulk_box(self, workers: int) -> tuple[int, ...]:
+        """The shape of chunks that each cost a file or a message: larger than `box`, but enough to share out."""
+        size = self.space.size
+        wanted = min(max(tuning.BULK_CALLS * self._call, size // tuning.MANY_CHUNKS), size // max(16, 4 * workers))
+        most = min(max(wanted, self._block), tuning.BULK_BYTES // self.point_bytes)
+        return self.space.box(int(self.chunk_size or most))
 
     @property
-    def chunks(self) -> int:
-        """How many chunks there are."""
-        return math.prod(self.space.counts(self.box))
-
-    def region(self, index: int) -> Region:
-        """Where chunk `index` lies."""
-        return self.space.region(self.box, index)
+    def programs(self) -> list[Program]:
+        """What is compiled: one program for each valid combination of static values."""
+        return [variant.program for variant in self._variants if variant is not None]
 
     def allocate(self, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         """Room for every output at points of this shape."""

@@ -1,27 +1,27 @@
-"""Runs a job's chunks on this machine's cores or devices."""
+"""Runs a job's chunks, on this machine's cores or devices or on a cluster."""
 
 import collections
+import contextlib
 import math
 import queue
 import sys
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import jax
-import numpy as np
 
 from qjax._numerics.machine import cores, memory_limit, require_memory
 from qjax.sweep.dataset import to_dataset
-from qjax.sweep.job import Job
-from qjax.sweep.space import extent
-from qjax.sweep.status import Status, SweepWarning
+from qjax.sweep.job import Arrays, Job
+from qjax.sweep.space import Region, extent
+from qjax.sweep.trouble import Trouble
 
 if TYPE_CHECKING:
     import xarray
 
-T = TypeVar("T")
+Handler = Callable[[Region, Arrays], Any]
+Task = tuple[Region, Callable[[], Arrays]]
 
 
 def workers(job: Job) -> list[Any]:
@@ -29,96 +29,138 @@ def workers(job: Job) -> list[Any]:
     devices = jax.local_devices()
     if devices[0].platform != "cpu":
         return list(devices)
-    threads = max(min(cores(), int(memory_limit() / (4 * job.held))), len(devices))
+    threads = max(min(max(cores(), len(devices)), int(memory_limit() / (4 * job.held))), 1)
     return [devices[i % len(devices)] for i in range(threads)]
 
 
-def map_locally(job: Job, task: Callable[[int, Any], T], chunks: Iterable[int]) -> Iterator[tuple[int, T]]:
-    """Each chunk's index and `task(index, device)`, in order. Only a few chunks are in flight at once."""
-    devices = workers(job)
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in devices:
-        idle.put(device)
-
-    def on_idle_device(index: int) -> tuple[int, T]:
-        device = idle.get()
-        try:
-            return index, task(index, device)
-        finally:
-            idle.put(device)
-
-    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="qjax")
-    flying: collections.deque[Future[tuple[int, T]]] = collections.deque()
-    try:
-        for index in chunks:
-            flying.append(pool.submit(on_idle_device, index))
-            if len(flying) > 2 * len(devices):
-                yield flying.popleft().result()
-        while flying:
-            yield flying.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def with_progress(job: Job, finished: Iterable[tuple[int, T]], progress: bool | None, done: int = 0) -> Iterator[T]:
-    """The results of `finished` chunks, counted on a bar that starts at `done` points."""
-    if progress is False or (progress is None and not (sys.stderr.isatty() or "ipykernel" in sys.modules)):
-        yield from (outcome for _, outcome in finished)
-        return
-    from tqdm import tqdm
-
-    delay = 0 if progress else 0.5
-    with tqdm(total=job.space.size, initial=done, desc=job.name, unit=" points", unit_scale=True, delay=delay) as bar:
-        for index, outcome in finished:
-            bar.update(math.prod(extent(job.region(index))))
-            yield outcome
-
-
-class Trouble:
-    """Counts the points whose status is not OK, for one warning at the end."""
-
-    def __init__(self, job: Job) -> None:
-        self.job = job
-        self.counts: collections.Counter[int] = collections.Counter()
-        self.first: tuple[int, ...] | None = None
-
-    def add(self, status: np.ndarray, corner: Iterable[int]) -> None:
-        """Count a box of statuses whose first point has the index `corner`."""
-        if status.any():
-            codes, counts = np.unique(status[status != Status.OK], return_counts=True)
-            self.counts.update(dict(zip(codes.tolist(), counts.tolist(), strict=True)))
-            inside = np.unravel_index(np.argmax(status != Status.OK), status.shape)
-            index = tuple(int(a + b) for a, b in zip(corner, inside, strict=True))
-            self.first = min(self.first or index, index)
-
-    def warn(self) -> None:
-        """Issue the warning, if there is cause."""
-        if self.first is not None:
-            kinds = ", ".join(f"{n:,} {Status(code).name.lower().replace('_', ' ')}" for code, n in self.counts.items())
-            warnings.warn(
-                f"{self.counts.total():,} of {self.job.space.size:,} points are in trouble ({kinds}); see `status`. "
-                f"The first is at {self.job.explain(self.first)}",
-                SweepWarning,
-                stacklevel=4,
-            )
-
-
-def run_in_memory(job: Job, progress: bool | None) -> "xarray.Dataset":
-    """Compute every chunk straight into the arrays of the result."""
+def require_room(job: Job) -> None:
+    """Refuse a job whose results do not fit in memory all at once."""
     require_memory(
         job.space.size * job.point_bytes,
         f"the results at {job.space.size:,} points",
         'Stream them to disk with store="out.zarr" (-o out.zarr), keep fewer metrics, or use a coarser grid.',
     )
-    arrays = job.allocate(job.space.shape)
 
-    def fill(index: int, device: Any) -> None:
-        region = job.region(index)
-        view: Any = (*region, ...)
-        job.compute(region, device, {name: array[view] for name, array in arrays.items()})
 
-    collections.deque(with_progress(job, map_locally(job, fill, range(job.chunks)), progress), maxlen=0)
-    trouble = Trouble(job)
-    trouble.add(arrays["status"], [0] * len(job.space.shape))
-    trouble.warn()
-    return to_dataset(job, arrays)
+class Run:
+    """One execution of a job: where it runs, its progress bar, and who sees each finished chunk.
+
+    `watchers` are called from several threads at once, in no fixed order.
+    """
+
+    def __init__(
+        self, job: Job, client: Any = None, progress: bool | None = None, watchers: Sequence[Handler] = ()
+    ) -> None:
+        self.job, self.progress, self.trouble = job, progress, Trouble(job)
+        self.watchers = list(watchers)
+        self.computed = 0
+        self.cluster = None
+        if client is not None:
+            from qjax.sweep.cluster import Cluster
+
+            self.cluster = Cluster(client, job)
+
+    def bulk_box(self) -> tuple[int, ...]:
+        """The shape of chunks that each cost a file or a message."""
+        return self.job.bulk_box(self.cluster.threads() if self.cluster else len(workers(self.job)))
+
+    def chunks(
+        self,
+        regions: Iterable[Region],
+        handle: Handler,
+        collect: Callable[[Any], Any] = lambda _: None,
+        done: int = 0,
+        into: Callable[[Region], Arrays] | None = None,
+    ) -> None:
+        """Compute `regions`, with only a few in flight. Nothing is left running when this returns or raises.
+
+        Args:
+            regions: what to compute.
+            handle: takes each region's results, in a worker thread.
+            collect: takes what `handle` returns, in this thread and in the order of `regions`.
+            done: the points that were finished earlier, for the progress bar.
+            into: gives the arrays in which this machine computes a region, to save a copy.
+        """
+
+        def finish(region: Region, fetch: Callable[[], Arrays]) -> tuple[int, Any]:
+            arrays = fetch()
+            self.trouble.add(region, arrays["status"])
+            for watch in self.watchers:
+                watch(region, arrays)
+            return math.prod(extent(region)), handle(region, arrays)
+
+        devices = workers(self.job)
+        with contextlib.ExitStack() as stack:
+            advance = stack.enter_context(self._bar(done))
+            pool = ThreadPoolExecutor(len(devices), thread_name_prefix="qjax")
+            stack.callback(pool.shutdown, cancel_futures=True)
+            if self.cluster:
+                tasks = stack.enter_context(self.cluster.tasks(regions))
+            else:
+                tasks = self._local_tasks(regions, devices, into)
+            for count, outcome in _in_order((pool.submit(finish, *task) for task in tasks), 2 * len(devices)):
+                collect(outcome)
+                self.computed += count
+                advance(count)
+
+    def _local_tasks(
+        self, regions: Iterable[Region], devices: list[Any], into: Callable[[Region], Arrays] | None
+    ) -> Iterator[Task]:
+        idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for device in devices:
+            idle.put(device)
+
+        def task(region: Region) -> Task:
+            def compute() -> Arrays:
+                device = idle.get()
+                try:
+                    return self.job.compute(region, device, into(region) if into else None)
+                finally:
+                    idle.put(device)
+
+            return region, compute
+
+        return map(task, regions)
+
+    @contextlib.contextmanager
+    def _bar(self, done: int) -> Iterator[Callable[[int], Any]]:
+        watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        if not (watched if self.progress is None else self.progress):
+            yield lambda _: None
+            return
+        from tqdm import tqdm
+
+        style = {"desc": self.job.name, "unit": " points", "unit_scale": True, "delay": 0 if self.progress else 0.5}
+        with tqdm(total=self.job.space.size, initial=done, **style) as bar:
+            yield bar.update
+
+    def in_memory(self) -> "xarray.Dataset":
+        """Compute every chunk straight into the arrays of the result."""
+        job = self.job
+        require_room(job)
+        arrays = job.allocate(job.space.shape)
+
+        def view(region: Region) -> Arrays:
+            index: Any = (*region, ...)
+            return {name: array[index] for name, array in arrays.items()}
+
+        def copy(region: Region, found: Arrays) -> None:
+            for name, target in view(region).items():
+                target[...] = found[name]
+
+        if self.cluster:
+            self.chunks(job.space.regions(self.bulk_box()), copy)
+        else:
+            self.chunks(job.space.regions(job.box), lambda *_: None, into=view)
+        return to_dataset(job, arrays)
+
+
+def _in_order(futures: Iterable[Future[Any]], ahead: int) -> Iterator[Any]:
+    """The results of futures that are started as they are drawn, at most `ahead` before the one awaited."""
+    flying: collections.deque[Future[Any]] = collections.deque()
+    for future in futures:
+        flying.append(future)
+        if len(flying) > ahead:
+            yield flying.popleft().result()
+    while flying:
+        yield flying.popleft().result()

@@ -1,16 +1,26 @@
 """The points of a sweep, as axes that are crossed only a chunk at a time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from qjax._numerics.machine import TooLargeError
 from qjax.dist import Law
 
 POINT = "point"
+MOST_POINTS = 10**13
 Region = tuple[slice, ...]
+
+
+def count_points(lengths: Iterable[int]) -> int:
+    """The points in a grid with axes of these lengths, unless there are too many."""
+    size = math.prod(lengths)
+    if size > MOST_POINTS:
+        raise TooLargeError(f"the grid has {size:,} points and the limit is {MOST_POINTS:,}. Use fewer values.")
+    return size
 
 
 def _column(key: str, values: Any) -> np.ndarray:
@@ -70,7 +80,7 @@ class Space:
         self.axis_of = {key: i for i, axis in enumerate(self.axes) for key in axis.columns}
         self.dims = tuple(axis.name for axis in self.axes)
         self.shape = tuple(len(axis) for axis in self.axes)
-        self.size = math.prod(self.shape)
+        self.size = count_points(self.shape)
 
     def box(self, most: int) -> tuple[int, ...]:
         """The shape of even chunks of at most `most` points: whole trailing axes, and a part of one more."""
@@ -85,11 +95,12 @@ class Space:
         """How many chunks lie along each axis."""
         return tuple(-(-length // side) for length, side in zip(self.shape, box, strict=True))
 
-    def region(self, box: tuple[int, ...], index: int) -> Region:
-        """The slices of chunk number `index`."""
-        corner = np.unravel_index(index, self.counts(box)) if box else ()
-        sides = zip(map(int, corner), box, self.shape, strict=True)
-        return tuple(slice(i * side, min((i + 1) * side, length)) for i, side, length in sides)
+    def regions(self, box: tuple[int, ...]) -> Iterator[Region]:
+        """The slices of every chunk, in row-major order."""
+        counts = self.counts(box)
+        for index in range(math.prod(counts)):
+            sides = zip(map(int, np.unravel_index(index, counts)), box, self.shape, strict=True)
+            yield tuple(slice(i * side, min((i + 1) * side, length)) for i, side, length in sides)
 
     def spread(self, key: str, values: np.ndarray, region: Region) -> np.ndarray:
         """`values`, which run along the axis of `key`, repeated to one entry for each point of `region`."""

@@ -1,0 +1,108 @@
+"""What every command needs to show and save results: aligned tables, checked paths, and files that appear whole."""
+
+import contextlib
+import errno
+import math
+import os
+import re
+import uuid
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FIGURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+
+
+def print_table(rows: Iterable[Sequence[Any]], header: Sequence[str] | None = None) -> None:
+    """Print rows in aligned columns. A float shows six digits; the last cell of a row may take several lines."""
+    lines = [
+        [f"{cell:.6g}" if isinstance(cell, float | np.floating) else str(cell) for cell in row]
+        for row in ([header, *rows] if header else rows)
+    ]
+    widths = [max(map(len, column)) + 2 for column in zip(*lines, strict=True)]
+    for *cells, last in lines:
+        # Control characters in a user's labels must not reach the terminal.
+        start = "".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", c).ljust(w) for c, w in zip(cells, widths, strict=False))
+        print(
+            (
+                start + re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", last).replace("\n", "\n" + " " * len(start))
+            ).rstrip()
+        )
+
+
+def json_data(value: Any) -> Any:
+    """Arrays, lists and mappings as strict JSON data, in which a number that is not finite is null."""
+    if isinstance(value, Mapping):
+        return {key: json_data(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_data(entry) for entry in value]
+    if hasattr(value, "__array__"):
+        return json_data(np.asarray(value).tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def spreadsheet_text(text: str) -> str:
+    """Text for a CSV cell. What a spreadsheet would run as a formula gets a leading apostrophe."""
+    risky = text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith(("\t", "\r"))
+    return "'" + text if risky and not _PLAIN_NUMBER.fullmatch(text) else text
+
+
+def plot_text(text: object) -> str:
+    """Text for a figure, where a pair of dollar signs would otherwise start a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def check_output(path: Path | None, suffixes: Collection[str], inputs: Iterable[Path | None] = ()) -> None:
+    """Refuse, before any work, a path that cannot be written or that is one of the `inputs`. Nothing is created."""
+    if path is None:
+        return
+    for source in inputs:
+        if source is not None and path.exists() and source.exists() and path.samefile(source):
+            raise ValueError(f"{path} is an input of this command and would be overwritten. Choose another name.")
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"cannot tell which format to write to {path}: end its name with {', '.join(suffixes)}")
+    if path.is_dir() and path.suffix.lower() != ".zarr":
+        raise ValueError(f"cannot write {path}: it is a folder")
+    folder = next(parent for parent in path.resolve().parents if parent.exists())
+    if not folder.is_dir():
+        raise ValueError(f"cannot write {path}: {folder} is not a folder")
+    if not os.access(folder, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        raise ValueError(f"cannot write {path}: permission denied")
+
+
+@contextlib.contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """A temporary path to write to, which takes the name `path` only if the block succeeds. Folders are made."""
+    target = path.resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield partial
+        if target.exists():
+            partial.chmod(target.stat().st_mode)
+        partial.replace(target)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or error.filename == str(partial):
+            raise OSError(error.errno, os.strerror(error.errno or 0), str(path)) from None
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """An empty figure of this size in inches. It needs no display and changes no setting of matplotlib."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    """Write a figure in the format that its name ends with."""
+    with whole_file(path) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=120)

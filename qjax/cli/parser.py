@@ -1,0 +1,108 @@
+"""The commands and their options. Nothing heavy is imported here, so help answers at once."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from qjax._messages import unknown
+from qjax._version import __version__
+
+_EXAMPLES = """examples:
+  qjax models resource.signals
+  qjax eval erlang_b load=90 servers=100
+  qjax sweep scenario.toml -o results.csv --plot results.png"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"qjax: error: {message} (see `{self.prog} --help`)\n")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def whole_number(text: str) -> int:
+    """A count, which may be written as `1e6`."""
+    number = float(text)
+    if not number.is_integer():
+        raise ValueError(text)
+    return int(number)
+
+
+def _commands(parser: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser]:
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
+
+    def command(name: str, module: str, summary: str, **style: Any) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", **style)
+        added.set_defaults(module=module)
+        return added
+
+    def on_scenario(name: str, summary: str, output: str) -> argparse.ArgumentParser:
+        added = command(name, name, summary)
+        added.add_argument("scenario", metavar="SCENARIO", type=_path, help="a TOML file that names a model and inputs")
+        added.add_argument("-o", "--output", metavar="OUT", type=_path, help=output)
+        added.add_argument("--plot", metavar="FIGURE", type=_path, help="draw the results to a .png, .svg or .pdf")
+        return added
+
+    sweep = on_scenario(
+        "sweep",
+        "evaluate a model over a grid or a table of points",
+        "write the results to a .csv, .parquet, .nc or .zarr; the same command resumes a .zarr",
+    )
+    sweep.add_argument("--points", metavar="FILE", type=_path, help="a CSV, TSV, xlsx or Parquet file, a point a row")
+    sweep.add_argument("--encoding", metavar="NAME", help="the code page of the points file, such as cp1251")
+    sweep.add_argument(
+        "--decimal", choices=("point", "comma"), help="the decimal mark of the points file, where it cannot be told"
+    )
+    sweep.add_argument("--sheet", metavar="NAME", help="the worksheet that holds the points")
+    sweep.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+    sweep.add_argument("--chunk-size", metavar="N", type=whole_number, help="the most points in one unit of work")
+
+    single = command(
+        "eval",
+        "evaluate",
+        "evaluate a model at one point",
+        epilog="Values are numbers (load=90), lists (loads=[30,10]) or laws ('demand=Geometric(mean=4)').",
+    )
+    single.add_argument("model", metavar="MODEL", help="a name from `qjax models`")
+    single.add_argument("values", metavar="name=value", nargs="*", help="the model's arguments")
+    single.add_argument("--json", action="store_true", help="print every result in full, as JSON")
+
+    listing = command("models", "catalogue", "list the models, or describe one")
+    listing.add_argument("model", metavar="MODEL", nargs="?", help="a model, or a family such as `resource`")
+
+    on_scenario("design", "find the best sizes or policy under limits", "write the answer to this file")
+    simulate = on_scenario("simulate", "compare a model with a simulation", "write the comparison to this file")
+    simulate.add_argument("--events", metavar="N", type=whole_number, help="events in each replication")
+    simulate.add_argument("--replications", metavar="N", type=whole_number, help="independent runs")
+    simulate.add_argument("--seed", metavar="N", type=whole_number, help="seed of the random numbers")
+    return dict(commands.choices)
+
+
+def parse(argv: list[str]) -> argparse.Namespace:
+    """The parsed command line. Exits after help, the version or a mistake."""
+    parser = _Parser(
+        prog="qjax",
+        description="Teletraffic and queueing models, evaluated over many points at once.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"qjax {__version__}")
+    commands = _commands(parser)
+    if not argv:
+        parser.print_help()
+        parser.exit(2)
+    if not argv[0].startswith("-") and argv[0] not in commands:
+        parser.error(unknown("command", argv[0], commands))
+    args, rest = parser.parse_known_args(argv)
+    chosen = commands.get(args.command, parser)
+    for word in rest:
+        if word.startswith("-"):
+            chosen.error(unknown("option", word.partition("=")[0], chosen._option_string_actions))
+        if args.command != "eval":
+            chosen.error(f"unexpected argument {word!r}")
+        args.values.append(word)  # values that follow --json
+    if args.command is None:
+        parser.error("a command is needed")
+    return args

@@ -1,0 +1,111 @@
+"""`qjax sweep`: run a scenario, summarise it, and write its table and figure."""
+
+import argparse
+import contextlib
+import functools
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from qjax._declare import Model
+from qjax.cli.output import FIGURE_SUFFIXES, check_output, save_figure, whole_file
+from qjax.cli.plots import Plot
+from qjax.cli.scenario import read_scenario
+from qjax.cli.summary import Summary
+from qjax.sweep.dataset import with_storable_names
+from qjax.sweep.disk import require_disk
+from qjax.sweep.job import Job
+from qjax.sweep.run import Run, require_room
+
+_SUFFIXES = (".csv", ".parquet", ".nc", ".zarr")
+_MANY_POINTS = 10_000  # from here on one point more costs nothing, and shows how long compiling takes
+
+
+@contextlib.contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask: install qjax-queueing with its `dask` extra") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        if not client.nthreads():
+            print(f"The cluster at {address} has no workers yet; the sweep starts when one joins.", flush=True)
+        yield client
+
+
+def _points(args: argparse.Namespace, model: Model) -> dict[str, Any]:
+    from qjax.cli.points import read_points
+
+    return read_points(args.points, model, encoding=args.encoding, decimal=args.decimal, sheet=args.sheet)
+
+
+def _write(run: Run, path: Path | None) -> None:
+    """Run the sweep into the format that the name of `path` ends with."""
+    job = run.job
+    if path is None:
+        require_room(job)  # it would stream, but so long a run that keeps nothing is a mistake
+        run.chunks(job.space.regions(run.bulk_box() if run.cluster else job.box), lambda *_: None)
+    elif path.suffix.lower() == ".zarr":
+        from qjax.sweep.store import run_to_store
+
+        run_to_store(run, path)
+    elif path.suffix.lower() == ".nc":
+        require_room(job)
+        require_disk(path, job.space.size * job.point_bytes, job.space.size)
+        dataset = with_storable_names(run.in_memory())
+        with whole_file(path) as partial:
+            dataset.to_netcdf(partial, engine="h5netcdf")
+    else:
+        from qjax.cli import tables
+
+        (tables.write_csv if path.suffix.lower() == ".csv" else tables.write_parquet)(run, path)
+
+
+def _pace(run: Run, seconds: float, compiling: float | None) -> str:
+    earlier = run.job.space.size - run.computed
+    if not run.computed:
+        return f"All {earlier:,} points were in the store already."
+    rate = run.computed / seconds
+    text = f"{run.computed:,} points in {seconds:.2f} s: {rate:,.{0 if rate >= 100 else 2}f} points/s, "
+    text += "compiling included." if compiling is None else f"after {compiling:.1f} s of compiling."
+    return text + (f" The store held the other {earlier:,}." if earlier else "")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Check everything that can be checked, and only then compute."""
+    check_output(args.output, _SUFFIXES, (args.scenario, args.points))
+    check_output(args.plot, FIGURE_SUFFIXES, (args.scenario, args.points))
+    if args.points is None and (args.encoding or args.decimal or args.sheet):
+        raise ValueError("--encoding, --decimal and --sheet describe the file given with --points")
+    given = read_scenario(args.scenario, points=functools.partial(_points, args) if args.points else None)
+    began = time.perf_counter()
+    job = Job(
+        given.model, given.grid, given.fixed, given.points, given.metrics, given.gradients, chunk_size=args.chunk_size
+    )
+    summary, plot = Summary(job), Plot(job) if args.plot else None
+    with _client(args.scheduler) as client:
+        running, compiling = Run(job, client, watchers=[summary, plot] if plot else [summary]), None
+        if client is None and job.space.size >= _MANY_POINTS and len(job.programs) == 1:
+            job.compute((slice(0, 1),) * len(job.space.shape))
+            compiling = time.perf_counter() - began
+        _write(running, args.output)
+        seconds = time.perf_counter() - began - (compiling or 0)
+    summary.print_axes()
+    print()
+    summary.print_results()
+    print(f"\n{_pace(running, seconds, compiling)}", flush=True)
+    running.trouble.warn()
+    if args.output:
+        print(f"Wrote {args.output}")
+    if plot:
+        save_figure(plot.figure(), args.plot)
+        print(f"Wrote {args.plot}")
+    return 0

@@ -1,0 +1,43 @@
+"""Decodes text files as people and their programs save them."""
+
+import codecs
+import re
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    """The encoding shown by a byte-order mark or, for UTF-16 without one, by the zero bytes of its ASCII."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if max(even, odd) > min(len(data), 4096) / 8 > min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
+    """A file's text with Unix line ends, and whether its code page was a guess (Windows-1252, as it is not UTF-8)."""
+    data = path.read_bytes()
+    stated, guessed = _marked_encoding(data) or encoding, False
+    try:
+        text = data.decode(stated or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}; names look like cp1252, cp1251 or shift_jis") from None
+    except UnicodeDecodeError as error:
+        if stated:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise ValueError(f"{path}, line {line}: the text is not valid {stated}. Save it again as UTF-8.") from None
+        text, guessed = data.decode("cp1252", errors="replace"), True
+    text = text.rstrip("\x1a\x00").replace("\ufeff", "")  # a DOS end mark, padding, and the marks of joined files
+    if "\x00" in text:
+        raise ValueError(f"{path} is not a text file")
+    return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text, guessed
