@@ -27,7 +27,8 @@ class Summary:
         self._lock = threading.Lock()
 
     def __call__(self, region: Region, arrays: Arrays) -> None:
-        count, ends = math.prod(extent(region)), {}
+        count = math.prod(extent(region))
+        ends: dict[str, tuple[float, float]] = {}
         computed = arrays["status"].ravel() != Status.OUT_OF_RANGE
         for name, variable in self.job.variables.items():
             if self.small is not None:

@@ -24,10 +24,16 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
-    """A file's text with Unix line ends, and whether its code page was a guess (Windows-1252, as it is not UTF-8)."""
+def _likely_code_page(data: bytes) -> str:
+    """Western text has an accented letter here and there; Cyrillic has whole words of bytes above ASCII."""
+    runs = [len(run) for run in re.findall(rb"[\xc0-\xff]+", data)]
+    return "cp1251" if sum(runs) >= 3 * len(runs) > 0 else "cp1252"
+
+
+def read_text(path: Path, encoding: str | None = None) -> tuple[str, str | None]:
+    """A file's text with Unix line ends and, if it is not Unicode and none was given, the code page guessed."""
     data = path.read_bytes()
-    stated, guessed = _marked_encoding(data) or encoding, False
+    stated, guessed = _marked_encoding(data) or encoding, None
     try:
         text = data.decode(stated or "utf-8")
     except LookupError:
@@ -36,8 +42,9 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
         if stated:
             line = data.count(b"\n", 0, error.start) + 1
             raise ValueError(f"{path}, line {line}: the text is not valid {stated}. Save it again as UTF-8.") from None
-        text, guessed = data.decode("cp1252", errors="replace"), True
+        guessed = _likely_code_page(data)
+        text = data.decode(guessed, errors="replace")
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")  # a DOS end mark, padding, and the marks of joined files
     if "\x00" in text:
         raise ValueError(f"{path} is not a text file")
-    return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text, guessed
+    return re.sub(r"\r\r?\n|\r", "\n", text), guessed

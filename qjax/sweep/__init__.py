@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +20,7 @@ def sweep(
     metrics: Sequence[str] | str | None = None,
     gradients: Sequence[str] | str = (),
     static: Sequence[str] | str = (),
+    store: str | os.PathLike[str] | None = None,
     client: Any = None,
     progress: bool | None = None,
     dtype: Any = "float64",
@@ -34,6 +37,9 @@ def sweep(
         metrics: the result fields to keep. By default all but whole distributions.
         gradients: keys to differentiate by. Each adds a variable `d_<field>_d_<key>` for every real field.
         static: for a function of your own, the keys that it needs as Python values. Each value compiles once.
+        store: the path of a Zarr store. Chunks go there as they finish, the same call computes only what is missing,
+            and the result reads from it lazily.
+        client: a `dask.distributed.Client` whose workers compute the chunks.
         progress: show a bar with rate and time left. By default on in a terminal or notebook.
         dtype: "float64" or "float32".
         chunk_size: the most points in one unit of work. Chosen from the model and the memory by default.
@@ -42,10 +48,19 @@ def sweep(
         A Dataset with a variable per field and a `status` per point, which is 0 where all is well. A point out of
         range is NaN and is counted in one warning; a bad fixed value raises ValueError.
     """
+    from qjax._declare import Model
     from qjax.sweep.job import Job
+    from qjax.sweep.layout import local_path, open_store
     from qjax.sweep.run import Run
+    from qjax.sweep.store import run_to_store
 
+    path = None if store is None else local_path(store)
+    if path and callable(model) and not isinstance(model, Model):
+        # A store records what the function computes now, so code compiled before a global changed must not be reused.
+        model = functools.update_wrapper(functools.partial(model), model, updated=())
     run = Run(Job(model, grid, fixed, points, metrics, gradients, static, dtype, chunk_size), client, progress)
-    dataset = run.in_memory()
+    if path:
+        run_to_store(run, path)
+    dataset = open_store(path, run.job) if path else run.in_memory()
     run.trouble.warn()
     return dataset

@@ -1,6 +1,7 @@
 """Joins a sweep's fixed values and columns into a model's arguments."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
@@ -14,10 +15,16 @@ from qjax.sweep import keys
 from qjax.sweep.status import SweepWarning
 
 
+def likely_meant(column: str, names: Sequence[str]) -> str | None:
+    """The argument that a column's name resembles, by a slip of the keys or with a unit or a number added."""
+    name = re.sub(r"[\s-]+", "_", re.split(r"[.(\[]", column)[0].strip().lower())
+    return next(iter(difflib.get_close_matches(name, names, n=1, cutoff=0.75)), None)
+
+
 def point_out_misspelling(column: str, names: Sequence[str]) -> None:
     """Warn if a column that no argument takes looks like one that does."""
-    if close := difflib.get_close_matches(keys.root(column).lower(), names, n=1, cutoff=0.8):
-        message = f"column {column!r} is not an argument and is only passed through. Did you mean {close[0]!r}?"
+    if meant := likely_meant(column, names):
+        message = f"column {column!r} is not an argument and is only passed through. Did you mean {meant!r}?"
         warnings.warn(message, SweepWarning, stacklevel=5)
 
 

@@ -101,7 +101,7 @@ class Job:
     def _plan(self, static: Sequence[str]) -> None:
         """Sort the inputs into traced columns and static ones, and prepare each combination of static values."""
         shaping = [k for k, c in self.inputs.items() if k in static or arguments.is_static(self.function, k, c)]
-        self._columns = {
+        self.traced = {
             key: arguments.as_traced(self.function, key, column, self.dtype)
             for key, column in self.inputs.items()
             if key not in shaping
@@ -143,14 +143,14 @@ class Job:
         if not isinstance(self.function, Model):
             values = keys.put({}, {**self.fixed, **chosen})
             return _Variant(Program(self.function, Constants(values), self.metrics, self.gradients), {})
-        setup, operands = arguments.prepare(self.function, self.fixed, chosen, self._columns, self.gradients)
+        setup, operands = arguments.prepare(self.function, self.fixed, chosen, self.traced, self.gradients)
         return _Variant(Program(self.function, setup, self.metrics, self.gradients), operands)
 
     def _kernel(self, variant: _Variant) -> Kernel:
         # Blocks shrink for small sweeps in coarse steps only, so that sweeps of similar size share compiled code.
         share = self.space.size / len(self._variants)
         most = next((block for block in tuning.SMALL_BLOCKS if share <= 4 * block), 2**24)
-        return kernel_for(variant.program, variant.operands, self._columns, most)
+        return kernel_for(variant.program, variant.operands, self.traced, most)
 
     def _describe(self, kernels: list[Kernel]) -> None:
         """Set the outputs and the default chunk size. An axis whose length varies is as long as its longest."""
@@ -198,7 +198,7 @@ class Job:
         shape = extent(region)
         count, outputs = math.prod(shape), into or self.allocate(shape)
         flat = {name: array.reshape(count, *self.variables[name].shape) for name, array in outputs.items()}
-        columns = {key: self.space.spread(key, column, region) for key, column in self._columns.items()}
+        columns = {key: self.space.spread(key, column, region) for key, column in self.traced.items()}
         with self.precision():
             for variant, rows in self._groups(region):
                 if variant is None:

@@ -64,6 +64,12 @@ class Run:
         """The shape of chunks that each cost a file or a message."""
         return self.job.bulk_box(self.cluster.threads() if self.cluster else len(workers(self.job)))
 
+    def see(self, region: Region, arrays: Arrays) -> None:
+        """Show a finished chunk to the count of trouble and to the watchers."""
+        self.trouble.add(region, arrays["status"])
+        for watch in self.watchers:
+            watch(region, arrays)
+
     def chunks(
         self,
         regions: Iterable[Region],
@@ -84,9 +90,7 @@ class Run:
 
         def finish(region: Region, fetch: Callable[[], Arrays]) -> tuple[int, Any]:
             arrays = fetch()
-            self.trouble.add(region, arrays["status"])
-            for watch in self.watchers:
-                watch(region, arrays)
+            self.see(region, arrays)
             return math.prod(extent(region)), handle(region, arrays)
 
         devices = workers(self.job)

@@ -1,0 +1,53 @@
+"""What makes two sweeps the same, so that a store resumes the one and refuses any other."""
+
+import hashlib
+import json
+from typing import Any
+
+import jax
+import numpy as np
+
+from qjax._declare import Model
+from qjax.sweep.dataset import plain
+from qjax.sweep.job import Job
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray) and part.dtype != object:
+            digest.update(repr(part.shape).encode())
+            for start in range(0, len(part), 2**20):
+                digest.update(part[start : start + 2**20].astype("<f8").tobytes())
+        else:
+            data = plain(part.tolist() if isinstance(part, np.ndarray) else part)
+            # Whole numbers are read back as floats, because 1 and 1.0 are the same input.
+            digest.update(json.dumps(json.loads(json.dumps(data), parse_int=float), sort_keys=True).encode())
+    return digest.hexdigest()
+
+
+def _code(job: Job) -> str:
+    """What a user's function computes, its fixed values and all that it closes over included."""
+    point = {key: jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for key, column in job.traced.items()}
+    texts = []
+    with job.precision():
+        for program in job.programs:
+            traced = jax.jit(lambda swept, program=program: program.point({}, swept, {})).trace(point)
+            texts.append(traced.lower(lowering_platforms=("cpu",)).as_text())
+    return _digest(texts)
+
+
+def identity(job: Job) -> dict[str, Any]:
+    """Each part of a sweep that decides its results. How the work is cut and where it runs are not among them."""
+    found = {
+        "model": job.name,
+        "dtype": job.dtype.name,
+        "grid or points": _digest(
+            job.space.dims, *(p for k in sorted(job.space.columns) for p in (k, job.space.columns[k]))
+        ),
+        "metrics or gradients": sorted(job.variables),
+    }
+    if isinstance(job.function, Model):
+        given = {key: value for key, value in (job.function.defaults | job.fixed).items() if key not in job.inputs}
+        return found | {"fixed values": _digest(given)}
+    return found | {"function or fixed values": _code(job)}

@@ -1,0 +1,127 @@
+"""The Zarr store's metadata: making an empty store, and recognising one. docs/large-sweeps.md gives the format."""
+
+import contextlib
+import json
+import os
+import shutil
+import uuid
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qjax.sweep.dataset import attributes, coordinates, own_dims, storable_names, variable_attributes
+from qjax.sweep.job import Job
+from qjax.sweep.status import Status
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT = 1
+WORK = "status/.work"  # inside an array, where no reader looks for members of the group
+_COORDINATE_CHUNK = 2**20
+
+
+class StoreError(ValueError):
+    """A store cannot be used for this sweep. It has been left as it was."""
+
+
+def local_path(store: Any) -> Path:
+    """The folder that `store=` names."""
+    if not isinstance(store, str | os.PathLike) or "://" in str(store) or not str(store):
+        raise ValueError(f"store must be the path of a folder on a local or mounted disk, got {store!r:.80}")
+    return Path(store).expanduser().resolve()
+
+
+def folders(job: Job) -> dict[str, str]:
+    """The folder of each variable, with `status` last."""
+    names = storable_names(job.variables)
+    return {name: names[name] for name in sorted(job.variables, key=lambda name: name == "status")}
+
+
+def _write_metadata(path: Path, job: Job, box: tuple[int, ...], identity: dict[str, Any]) -> None:
+    import zarr
+
+    labels = coordinates(job)
+    names = storable_names([*job.variables, *labels])
+    record = {"qjax_format": FORMAT, "qjax_sweep": json.dumps(identity), "qjax_chunk": json.dumps(box)}
+    group = zarr.create_group(path, zarr_format=3, attributes=attributes(job) | record)
+    for name, (dims, values) in labels.items():
+        group.create_array(
+            names[name],
+            shape=values.shape,
+            dtype=str if values.dtype == object else values.dtype,
+            chunks=(min(len(values), _COORDINATE_CHUNK),),
+            dimension_names=[names.get(dim, dim) for dim in dims],
+        )[:] = values
+    # xarray splits the names of coordinates at spaces, so a label whose name has one reads back as a variable.
+    listed = " ".join(names[name] for name, (dims, _) in labels.items() if dims != (name,) and len(name.split()) == 1)
+    for name, variable in job.variables.items():
+        group.create_array(
+            names[name],
+            shape=job.space.shape + variable.shape,
+            dtype=variable.dtype,
+            chunks=box + tuple(max(length, 1) for length in variable.shape),
+            fill_value=np.int8(Status.PENDING) if name == "status" else variable.fill,
+            compressors=None,
+            chunk_key_encoding={"name": "default", "separator": "."},
+            dimension_names=[names.get(dim, dim) for dim in job.space.dims + own_dims(job, name)],
+            attributes=variable_attributes(job, name) | ({"coordinates": listed} if listed else {}),
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        zarr.consolidate_metadata(path)
+
+
+def create(path: Path, job: Job, box: tuple[int, ...], identity: dict[str, Any]) -> None:
+    """Make a store with every point pending. It appears whole or not at all, and never replaces anything."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        _write_metadata(draft, job, box, identity)
+        with contextlib.suppress(OSError):
+            path.rmdir()  # succeeds only on an empty folder
+        try:
+            draft.rename(path)
+        except OSError:
+            if not is_taken(path):  # or else another writer was quicker, and its store is checked as any other
+                raise
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def is_taken(path: Path) -> bool:
+    """Whether there is anything at `path` but an empty folder."""
+    return path.exists() and not (path.is_dir() and next(path.iterdir(), None) is None)
+
+
+def recognise(path: Path, job: Job, identity: dict[str, Any]) -> tuple[int, ...]:
+    """The chunk shape of the store at `path`, if it belongs to this sweep. Only reads."""
+    advice = "It was left untouched; choose another path, or delete it to start again."
+    try:
+        record = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        version = record["qjax_format"]
+        if version == FORMAT:
+            found, box = dict(json.loads(record["qjax_sweep"])), tuple(json.loads(record["qjax_chunk"]))
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        raise StoreError(
+            f"{path} exists and is not a qjax store. It was left untouched; choose another path."
+        ) from None
+    if version != FORMAT:
+        raise StoreError(f"{path} has store format {version}, and this qjax writes format {FORMAT}. {advice}")
+    if different := [part for part in identity if found.get(part) != identity[part]]:
+        what = f"it is of {found.get('model')}" if "model" in different else f"it has other {', '.join(different)}"
+        raise StoreError(f"{path} holds a different sweep: {what}. {advice}")
+    if lost := [name for name in folders(job).values() if not (path / name / "zarr.json").is_file()]:
+        raise StoreError(f"{path} is damaged: it has lost {', '.join(lost)}. {advice}")
+    return box
+
+
+def open_store(path: Path, job: Job) -> "xarray.Dataset":
+    """The store as a Dataset that reads values only when they are asked for."""
+    import xarray
+
+    dataset: xarray.Dataset = xarray.open_zarr(path, chunks=None)
+    results = folders(job).values()
+    return dataset.set_coords([name for name in dataset.data_vars if name not in results])

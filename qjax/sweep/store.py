@@ -1,0 +1,148 @@
+"""Streams chunks to a Zarr store, so that a sweep can be killed at any moment and resumed.
+
+A chunk is one uncompressed file for each variable. Its files are written to a draft folder, and their final names are
+made as links into a folder that does not exist yet. Renaming the draft to that folder shows them all in one step;
+each file then takes the place of its link. Until then a reader finds no file, and so the fill value.
+"""
+
+import contextlib
+import errno
+import math
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from qjax.sweep import layout
+from qjax.sweep.disk import require_disk
+from qjax.sweep.identity import identity
+from qjax.sweep.job import Arrays, Job
+from qjax.sweep.run import Run
+from qjax.sweep.space import Region, extent
+
+_DRAFT = ".draft"
+
+
+class _Chunks:
+    """The chunk files of one store."""
+
+    def __init__(self, path: Path, job: Job, box: tuple[int, ...]) -> None:
+        self.path, self.job, self.box = path, job, box
+        self.work, self.folders = path / layout.WORK, layout.folders(job)
+        self.sizes = {name: math.prod(box + v.shape) * v.dtype.itemsize for name, v in job.variables.items()}
+
+    def _key(self, region: Region) -> str:
+        return ".".join(["c", *(str(part.start // side) for part, side in zip(region, self.box, strict=True))])
+
+    def _file(self, name: str, key: str) -> Path:
+        return self.path.joinpath(self.folders[name], key + ".0" * len(self.job.variables[name].shape))
+
+    def has(self, region: Region) -> bool:
+        """Whether every file of the chunk is there, at its full length."""
+        key = self._key(region)
+        try:
+            return all(self._file(name, key).stat().st_size == size for name, size in self.sizes.items())
+        except FileNotFoundError:
+            return False
+
+    def read(self, name: str, region: Region) -> np.ndarray:
+        """One variable of a finished chunk."""
+        variable = self.job.variables[name]
+        values = np.fromfile(self._file(name, self._key(region)), variable.dtype.newbyteorder("<"))
+        return values.reshape(self.box + variable.shape)[tuple(map(slice, extent(region)))]
+
+    def write(self, region: Region, arrays: Arrays) -> None:
+        """Add a chunk. Threads may add different chunks at once."""
+        key = self._key(region)
+        draft = self.work / (key + _DRAFT)
+        draft.mkdir()
+        for name, folder in self.folders.items():
+            values = arrays[name]
+            if extent(region) != self.box:
+                margins = [(0, full - own) for full, own in zip(self.box, values.shape, strict=False)]
+                values = np.pad(values, margins + [(0, 0)] * (values.ndim - len(margins)))
+            (draft / folder).write_bytes(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data)
+        for name, folder in reversed(self.folders.items()):
+            (link := self._file(name, key)).unlink(missing_ok=True)
+            # Where there are no links, a kill can leave right values at points that are still pending.
+            with contextlib.suppress(OSError):
+                link.symlink_to(Path("..", layout.WORK, key, folder))
+        draft.rename(self.work / key)
+        self._settle(key)
+
+    def _settle(self, key: str) -> None:
+        for name, folder in self.folders.items():
+            with contextlib.suppress(FileNotFoundError):  # settled before a kill
+                (self.work / key / folder).replace(self._file(name, key))
+        (self.work / key).rmdir()
+
+    def tidy(self) -> None:
+        """Finish the chunks that a stopped writer had shown, and drop its drafts."""
+        for left in list(self.work.glob("c*")):
+            if left.suffix == _DRAFT:
+                for name in self.folders:
+                    if (link := self._file(name, left.stem)).is_symlink():
+                        link.unlink()
+                shutil.rmtree(left)
+            else:
+                self._settle(left.name)
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Be the only writer. The system releases the lock when its process ends, however it ends."""
+        import filelock
+
+        lock = filelock.FileLock(self.path / "status" / ".lock", blocking=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise layout.StoreError(
+                f"{self.path} is locked: another sweep is writing to it. Let that one finish, or stop it."
+            ) from None
+        with contextlib.ExitStack() as stack:
+            stack.callback(lock.release)
+            self.work.mkdir(exist_ok=True)
+            stack.callback(self.work.rmdir)
+            stack.callback(self.tidy)
+            self.tidy()
+            yield
+
+
+def run_to_store(run: Run, path: Path) -> None:
+    """Compute the chunks that the store at `path` lacks, making it first if need be."""
+    job, sweep, path = run.job, identity(run.job), path.resolve()
+    if not layout.is_taken(path):
+        require_disk(path, job.space.size * job.point_bytes, job.space.size)
+        layout.create(path, job, run.bulk_box(), sweep)
+    chunks = _Chunks(path, job, layout.recognise(path, job, sweep))
+    advice = f"The finished chunks are safe in {path}; run the same sweep again to resume."
+
+    def missing() -> Iterator[Region]:
+        return (region for region in job.space.regions(chunks.box) if not chunks.has(region))
+
+    try:
+        with contextlib.ExitStack() as stack:
+            if chunks.work.exists() or next(missing(), None) is not None:  # a whole store may be read-only
+                stack.enter_context(chunks.writing())
+            left = sum(math.prod(extent(region)) for region in missing())
+            require_disk(path, left * job.point_bytes, left)
+            if left < job.space.size:
+                _review(run, chunks)
+            if left:
+                run.chunks(missing(), chunks.write, done=job.space.size - left)
+    except KeyboardInterrupt as stop:
+        stop.add_note(advice)
+        raise
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise OSError(error.errno, f"{os.strerror(error.errno)}. {advice}") from error
+        raise
+
+
+def _review(run: Run, chunks: _Chunks) -> None:
+    """Show the chunks of earlier runs to this one, so that its warning and its watchers cover the whole sweep."""
+    names = run.job.variables if run.watchers else ["status"]
+    for region in filter(chunks.has, run.job.space.regions(chunks.box)):
+        run.see(region, {name: chunks.read(name, region) for name in names})
