@@ -75,7 +75,7 @@ def binomial(k: Array, trials: Array, p: Array, q: Array) -> Array:
 @jax.jit
 def binomial_tails(k: Array, trials: Array, p: Array, q: Array) -> tuple[Array, Array]:
     """The chances of at most k successes and of more, where q = 1 − p."""
-    upper = k + 1 > trials * p
+    upper = k + 0.5 > trials * p
     least = jnp.where(upper, k + 1, trials - k)  # the smaller tail is "at least this many" hits, or misses
     p, q = jnp.where(upper, p, q), jnp.where(upper, q, p)
     possible = least <= trials

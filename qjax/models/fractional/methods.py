@@ -5,7 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qjax._numerics.forward import by_partials
+from qjax._numerics.partials import by_partials
 from qjax.dist import Atoms, Discrete, Discretized, Exponential, Gamma, Law, LogNormal, Table
 from qjax.models.fractional import inversion, lattice
 from qjax.models.fractional.series import exponential_walk, poisson_mixture, queue_mixture, walk_over
