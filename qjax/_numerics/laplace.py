@@ -1,0 +1,32 @@
+"""Numerical inversion of Laplace transforms: a damped Fourier series under a smooth filter.
+
+Abate and Whitt, "The Fourier-series method for inverting transforms of probability distributions" (1992).
+"""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax._numerics.special import precision
+
+TERMS = 256
+"""Values of the transform for each point. They resolve features down to about a fiftieth of `at`."""
+
+
+def invert_cdf(transform: Callable[[Array], Array], at: Array) -> Array:
+    """The mass on (0, at] of a measure with no atom at 0, from `transform`, which maps a vector s to ∫ exp(−s t).
+
+    The series has the period 4 `at`. The next period leaks in by exp(−damping), and round-off grows by
+    exp(damping/4), which the damping balances.
+    """
+    limits, k = precision(), np.arange(TERMS)
+    damping = -0.7 * math.log(limits.eps)
+    nodes = (damping + 2j * np.pi * k) / 4
+    taper = np.array([math.erfc((i / TERMS - 0.6) * 11) / 2 for i in k])
+    weights = np.where(k == 0, 0.25, 0.5) * taper * math.exp(damping / 4) * 1j ** (k % 4) / nodes
+    positive = at > float(limits.tiny) ** 0.25
+    values = transform(nodes / jnp.where(positive, at, 1.0))
+    return jnp.where(positive, (weights * values).real.sum(), 0.0)

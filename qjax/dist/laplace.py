@@ -1,0 +1,162 @@
+"""Laplace transforms of the continuous laws, for one law and real or complex arguments with Re x >= 0."""
+
+import math
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qjax._numerics.special import exprel, polynomial, precision
+from qjax.dist.continuous import Atoms, Deterministic, Exponential, Gamma, HyperExponential, LogNormal, Uniform
+from qjax.dist.law import Continuous
+
+
+class Transform(NamedTuple):
+    """B*(x) = E exp(−x S), in two forms that between them keep every digit, of their derivatives too."""
+
+    log: Array
+    """log E exp(−x (S − origin)), which holds where B* underflows."""
+    held: Array
+    """(1 − B*(x))/x, which holds near 0. It is the mean of the lesser of S and an exponential time of rate x."""
+
+
+@singledispatch
+def transform(law: Continuous, x: Array, origin: Any = 0.0) -> Transform:
+    """The transform of `law` at each x. `origin`, at most about the least value of the law, shifts `log` alone."""
+    raise ValueError(f"the Laplace transform of {type(law).__name__} is not known")
+
+
+@transform.register
+def _(law: Exponential, x: Array, origin: Any = 0.0) -> Transform:
+    return Transform(x * origin - jnp.log1p(x * law.mean), law.mean / (1 + x * law.mean))
+
+
+@transform.register
+def _(law: Gamma, x: Array, origin: Any = 0.0) -> Transform:
+    length = law.mean * _logrel(x * (law.mean / law.shape))
+    return Transform(x * (origin - length), length * exprel(-x * length))
+
+
+@transform.register
+def _(law: Deterministic, x: Array, origin: Any = 0.0) -> Transform:
+    return Transform(x * (origin - law.value), law.value * exprel(-x * law.value))
+
+
+@transform.register
+def _(law: Uniform, x: Array, origin: Any = 0.0) -> Transform:
+    width = law.high - law.low
+    held = law.low * exprel(-x * law.low) + jnp.exp(-x * law.low) * width * _exprel2(-x * width)
+    return Transform(x * (origin - law.low) + jnp.log(exprel(-x * width)), held)
+
+
+@transform.register
+def _(law: HyperExponential, x: Array, origin: Any = 0.0) -> Transform:
+    parts = [(weight / (1 + x * phase.mean), phase.mean) for weight, phase in law.phases()]
+    (first, first_mean), (second, second_mean) = parts
+    return Transform(x * origin + jnp.log(first + second), first * first_mean + second * second_mean)
+
+
+@transform.register
+def _(law: Atoms, x: Array, origin: Any = 0.0) -> Transform:
+    least = lax.stop_gradient(lower_end(law, 0))
+    exponents = x[..., None] * (least - law.values)
+    exponents = jnp.where(exponents.real < _widest(), exponents, 0.0)  # only atoms of no weight lie below `least`
+    log = x * (origin - least) + jnp.log(law.expectation(jnp.exp(exponents)))
+    return Transform(log, law.expectation(law.values * exprel(-x[..., None] * law.values)))
+
+
+@transform.register
+@jax.checkpoint
+def _(law: LogNormal, x: Array, origin: Any = 0.0) -> Transform:
+    """The trapezoidal rule over the normal score z, on a line that passes by the saddle point of the integrand."""
+    centre, spread = law.normal()
+    score, step, peak = _lognormal_nodes(*lax.stop_gradient((x, centre, spread)))
+    logs = centre + spread * score
+    values = jnp.exp(jnp.where((logs - centre).real < _widest(), logs, centre + _widest()))
+    decay, weight = -x[..., None] * values, step / math.sqrt(2 * math.pi)
+    log = peak + jnp.log(weight * jnp.exp(decay - score**2 / 2 - peak[..., None]).sum(-1))
+    near = jnp.abs(x) * jnp.exp(centre) < 1
+    score, decay = (jnp.where(near[..., None], part, 0.0) for part in (score, decay))
+    held = weight * (jnp.exp(-(score**2) / 2) * values * exprel(decay)).sum(-1)
+    return Transform(x * origin + log, jnp.where(near, held, -jnp.expm1(log) / jnp.where(near, 1.0, x)))
+
+
+def _lognormal_nodes(x: Array, centre: Array, spread: Array) -> tuple[Array, Array, Array]:
+    """The scores, their spacing and the logarithm of the integrand at the saddle point."""
+    target = x * spread**2 * jnp.exp(centre)
+    rough = jnp.log1p(target)
+
+    def newton(_: int, w: Array) -> Array:
+        image = target * jnp.exp(-w)
+        return image * (1 + w) / (1 + image)
+
+    lambert = lax.fori_loop(0, 4, newton, rough * (1 - jnp.log1p(rough) / (2 + rough)))
+    middle = -lambert / spread
+    if jnp.iscomplexobj(x):  # moving off the real line turns the oscillation of a long tail into decay
+        count, reach, extra = 128, 7.0, spread
+        middle -= 1j * jnp.angle(lambert) * jnp.minimum(spread, 1 / spread)
+    else:  # the k-th moment draws on scores about k spreads up
+        count, reach, extra = 256, 8.0, 3 * spread
+    step = (2 * reach + extra) / count
+    return middle[..., None] - reach + step * np.arange(count), step, -lambert * (lambert + 2) / (2 * spread**2)
+
+
+def lower_end(law: Continuous, deviations: float) -> Array:
+    """A value that S stays above, but for about the chance of that many standard `deviations` of a normal law."""
+    match law:
+        case Deterministic():
+            return law.value
+        case Uniform():
+            return law.low
+        case Atoms():
+            return jnp.where(law.weights > 0, law.values, jnp.inf).min()
+        case Gamma():
+            return law.mean * jnp.maximum(1 - deviations / jnp.sqrt(law.shape), 0.0)
+        case LogNormal():
+            centre, spread = law.normal()
+            return jnp.exp(centre - deviations * spread)
+    return jnp.zeros(())
+
+
+ROUGH = (Deterministic, Atoms, Uniform)
+"""The laws whose distribution functions have jumps or corners, which a numerical inversion rounds off."""
+
+
+def partial_transform(law: Deterministic | Atoms | Uniform, x: Array, at: Array, fading: Any) -> Array:
+    """E[exp(−x S − fading (at − S)); S <= at] for real scalars x and `fading`."""
+
+    def exponent(value: Array) -> Array:
+        return -x * value - fading * jnp.where(value <= at, at - value, 0.0)
+
+    if isinstance(law, Uniform):
+        end = jnp.where(at < law.low, law.low, jnp.where(at < law.high, at, law.high))
+        falls = x >= fading
+        slope, top = jnp.where(falls, fading - x, x - fading), exponent(jnp.where(falls, law.low, end))
+        return jnp.exp(top) * exprel(slope * (end - law.low)) * (end - law.low) / (law.high - law.low)
+    if isinstance(law, Atoms):
+        return law.expectation(jnp.exp(exponent(law.values)) * (law.values <= at))
+    return jnp.exp(exponent(law.value)) * (law.value <= at)
+
+
+def _widest() -> float:
+    """An exponent that leaves room for products."""
+    return math.log(precision().max) / 3
+
+
+def _logrel(x: Array) -> Array:
+    """log(1 + x)/x, which is 1 at 0."""
+    small = jnp.abs(x) < 0.2
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    half = 1 / (2 + near)
+    series = half * polynomial([2 / (2 * k + 1) for k in range(9)], (near * half) ** 2)
+    return jnp.where(small, series, jnp.log(1 + far) / far)
+
+
+def _exprel2(x: Array) -> Array:
+    """(e^x − 1 − x)/x², which is 1/2 at 0."""
+    small = jnp.abs(x) < 0.5
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    return jnp.where(small, polynomial([1 / math.factorial(k + 2) for k in range(14)], near), (exprel(far) - 1) / far)

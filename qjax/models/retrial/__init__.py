@@ -1,0 +1,12 @@
+"""A finite-source retrial queue with collisions and a server that breaks down.
+
+Sztrik, "Asymptotic methods in performance modelling of finite-source retrial queues with collisions and their
+applications in smart city networks" (EURO 2019).
+"""
+
+from qjax.models.retrial.customer import delays, retrials
+from qjax.models.retrial.limit import asymptotic
+from qjax.models.retrial.stationary import exact
+from qjax.models.retrial.system import PARAMETERS, REQUIRES
+
+__all__ = ["PARAMETERS", "REQUIRES", "asymptotic", "delays", "exact", "retrials"]

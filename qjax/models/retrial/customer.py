@@ -1,0 +1,237 @@
+"""The exact laws of one customer's retrials and delays, beside their limits for many sources."""
+
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax._declare import Field, Number, model, result
+from qjax._numerics.forward import by_partials
+from qjax._numerics.lanes import lane_max
+from qjax._numerics.laplace import TERMS, invert_cdf
+from qjax._numerics.ranges import Range
+from qjax._numerics.special import power
+from qjax.dist import Continuous
+from qjax.dist.laplace import ROUGH, lower_end, partial_transform, transform
+from qjax.models.retrial.limit import CELLS, CONVERGED, UNIQUE, least_root, mean_service
+from qjax.models.retrial.system import EXAMPLE, PARAMETERS, REQUIRES, System
+from qjax.models.retrial.tagged import Above, Chain, Passage, Terms, chain_of, eliminate, solve, time_left
+
+
+@result
+class Retrials(NamedTuple):
+    """The number ν of times that a customer enters the orbit."""
+
+    pmf: Annotated[Array, Field("chance of exactly `count` retrials", probability=True)]
+    mean: Annotated[Array, Field("mean number of retrials")]
+    variance: Annotated[Array, Field("variance of the number of retrials")]
+    limit_pmf: Annotated[Array, Field("`pmf` by the geometric limit (9)", probability=True)]
+    limit_mean: Annotated[Array, Field("mean of the geometric limit")]
+    limit_variance: Annotated[Array, Field("variance of the geometric limit")]
+    unique: Annotated[Array, UNIQUE]
+    converged: Annotated[Array, CONVERGED]
+
+
+@result
+class Delays(NamedTuple):
+    """A customer's waiting time, all of it in the orbit, and response time, from its call to the end of its service."""
+
+    waiting_cdf: Annotated[Array, Field("chance to wait no longer than `at`", probability=True)]
+    response_cdf: Annotated[Array, Field("chance of a response time up to `at`", probability=True)]
+    mean_waiting: Annotated[Array, Field("mean waiting time")]
+    mean_response: Annotated[Array, Field("mean response time")]
+    var_waiting: Annotated[Array, Field("variance of the waiting time")]
+    var_response: Annotated[Array, Field("variance of the response time")]
+    limit_waiting_cdf: Annotated[Array, Field("`waiting_cdf` by the limit (10)", probability=True)]
+    limit_mean_waiting: Annotated[Array, Field("mean of the limit (10)")]
+    limit_mean_response: Annotated[Array, Field("that mean plus the time in service (11)")]
+    limit_var_waiting: Annotated[Array, Field("variance of the limit (10)")]
+    unique: Annotated[Array, UNIQUE]
+    converged: Annotated[Array, CONVERGED]
+
+
+def _mean_time(chain: Chain, in_service: Any) -> Array:
+    stay = chain.stay
+    return (chain.others * stay.total + stay.idle + stay.down + in_service * stay.busy).sum()
+
+
+def _variance(square: Array, mean: Array) -> Array:
+    """From the first two moments; infinite where they are beyond the floating-point range."""
+    return jnp.where(jnp.isfinite(square), jnp.maximum(square - mean**2, 0.0), jnp.inf)
+
+
+def _retrial_pmf(system: System, count: Array) -> Array:
+    """Each entry into the orbit ends in one retry, so a round of the loop follows the customer to its next retry."""
+    chain = chain_of(system)
+    success, held, found = jnp.exp(chain.service.log), chain.service.held, chain.found
+    until_retry = Passage(success, held, jnp.maximum(chain.others - 1, 0), 0.0, 0.0, system.retry)
+
+    def one_more(k: Array, state: tuple[Terms, Array]) -> tuple[Terms, Array]:
+        after, chance = state  # the chance of k − 1 more retries, after a retry in each state
+        now = solve(system, chain.others, until_retry, Terms(*(system.retry * term for term in after)))
+        attempt = held * now.cut
+        total = (found.idle * attempt + found.busy * now.idle + found.down * now.down).sum()
+        return Terms(attempt, held * now.idle, now.down), jnp.where(k == count, total, chance)
+
+    start = Terms(success, 0 * success, 0 * success), (found.idle * success).sum()
+    return lax.fori_loop(1, lane_max(count.astype(jnp.int32)) + 1, one_more, start)[1]
+
+
+@model(
+    "retrial.retrials",
+    example=EXAMPLE | {"count": 2},
+    footprint=lambda sources: 32 * sources + 16 * CELLS,
+    requires=REQUIRES,
+    count=Number("the number of retrials whose chance is wanted", Range(0, 10**7, whole=True)),
+    **PARAMETERS,
+)
+def retrials(
+    *,
+    sources: int,
+    arrival_rate: Array,
+    retrial_rate: Array,
+    idle_failure_rate: Array,
+    busy_failure_rate: Array,
+    repair_rate: Array,
+    service: Continuous,
+    count: Array,
+) -> Retrials:
+    """Retrials with collisions and breakdowns: the exact law of a customer's retrials, in O(sources × count).
+
+    Every entry into the orbit counts, a retry at a broken server included. An array of counts costs little more than
+    its largest entry.
+    """
+    system = System.of(
+        sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
+    )
+    chain, root = chain_of(system), least_root(system)
+    # Pairs of retries: the rate of a retry in each state, times the mean number that follow it.
+    left, stay = time_left(system, chain, 0.0), chain.stay
+    in_orbit = stay.idle * chain.service.held * left.cut + stay.down * left.down
+    pairs = system.retry**2 * ((chain.others + 1) * in_orbit + chain.others * stay.busy * left.idle).sum()
+    mean = system.retry * _mean_time(chain, 0.0)
+    return Retrials(
+        pmf=by_partials(_retrial_pmf, system, lax.stop_gradient(count)),
+        mean=mean,
+        variance=_variance(2 * pairs + mean, mean),
+        limit_pmf=root.success * power(root.failure, count),
+        limit_mean=root.retrials,
+        limit_variance=root.retrials * (1 + root.retrials),
+        unique=root.unique,
+        converged=root.converged,
+    )
+
+
+def _moments(system: System, chain: Chain, in_service: Array) -> tuple[Array, Array]:
+    """The mean and variance of a delay. Half its square is the integral, over the delay, of the time still to come."""
+    left, stay, others = time_left(system, chain, in_service), chain.stay, chain.others
+    completed = chain.found.total  # as many leave j others behind as find j
+    cut_short = -chain.slope.held * jnp.exp(-chain.service.log) * (1 + left.cut) * (others + in_service)
+    run_through = -chain.slope.log * others * jnp.append(0.0, left.idle[:-1])
+    half = (others + 1) * (stay.idle * left.idle + stay.down * left.down) + completed * (cut_short + run_through)
+    mean = _mean_time(chain, in_service)
+    return mean, _variance(2 * half.sum(), mean)
+
+
+def _through_orbit(system: System, chain: Chain, s: Array, origin: Array, response: Array) -> Array:
+    """E exp(−s (delay − origin)), less the paths that `_direct` counts."""
+
+    def step(carry: tuple[Above, Array, Array], row: Any) -> tuple[tuple[Above, Array, Array], None]:
+        above, weight, total = carry  # the levels above contribute weight × I[j] + total
+        others, found, plain = row
+        theta = system.interruptions(others + 1)
+        log, held = transform(system.service, theta + s, origin)
+        success = jnp.exp(log - (theta + s) * origin)
+        ending = jnp.where(response, jnp.exp(log - theta * origin), jnp.exp(plain.log))
+        own, leaving = jnp.where(response, held, plain.held), jnp.where(response, success + s * held, ending)
+        passage = Passage(success, held, others, own, leaving, s)
+        above, level = eliminate(system, above, others, passage, Terms(system.retry * ending, 0.0, 0.0))
+        weight += found.busy + found.down * level.down.slope + found.idle * own * level.cut.slope
+        total += weight * level.idle.offset + found.down * level.down.offset + found.idle * own * level.cut.offset
+        if isinstance(system.service, ROUGH):
+            total -= response * found.busy * system.retry * ending / (s + _stirring(system, others))
+        else:
+            total += response * found.idle * ending
+        return (above, weight * level.idle.slope, total), None
+
+    start = Above.nothing(s), jnp.zeros_like(s), jnp.zeros_like(s)
+    return lax.scan(jax.checkpoint(step), start, (chain.others, chain.found, chain.service), reverse=True)[0][2]
+
+
+def _stirring(system: System, others: Array) -> Array:
+    """The rate of any event while the server is idle and the tagged customer in the orbit."""
+    return system.calls(others + 1) + (others + 1) * system.retry + system.idle_failure
+
+
+def _direct(system: System, chain: Chain, at: Array) -> Array:
+    """The paths that pass a service law's jumps and corners on to the response time, counted without an inversion.
+
+    They are success at once, and a collision on arrival whose next event is a retry that succeeds.
+    """
+    service = system.service
+    if not isinstance(service, ROUGH):
+        return jnp.zeros_like(at)
+
+    def level(row: Any) -> Array:
+        others, found = row
+        theta, rate = system.interruptions(others + 1), _stirring(system, others)
+        served, late = (partial_transform(service, theta, at, fading) for fading in (0.0, rate))
+        return found.idle * served + found.busy * system.retry / rate * (served - late)
+
+    return lax.map(jax.checkpoint(level), (chain.others, chain.found)).sum()
+
+
+@model(
+    "retrial.delays",
+    example=EXAMPLE | {"at": 10.0},
+    footprint=lambda sources: 32 * sources + 128 * TERMS,
+    requires=REQUIRES,
+    at=Number("the time at which the distribution functions are wanted"),
+    **PARAMETERS,
+)
+def delays(
+    *,
+    sources: int,
+    arrival_rate: Array,
+    retrial_rate: Array,
+    idle_failure_rate: Array,
+    busy_failure_rate: Array,
+    repair_rate: Array,
+    service: Continuous,
+    at: Array,
+) -> Delays:
+    """Retrials with collisions and breakdowns: the exact laws of the waiting and response times, in O(sources).
+
+    The means and variances come from recursions. The distribution functions invert the exact Laplace transforms
+    numerically, to about 1e-6.
+    """
+    system = System.of(
+        sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
+    )
+    chain, root = chain_of(system), least_root(system)
+    # No response is shorter than the shortest service. Counting time from there keeps a narrow law in focus.
+    origin, earliest = (lax.stop_gradient(lower_end(service, deviations)) for deviations in (12, 8))
+
+    def delay(response: Array) -> tuple[Array, Array, Array]:
+        start = response * origin
+        span = jnp.where(at > response * earliest, at - start, 0.0)
+        cdf = invert_cdf(lambda s: _through_orbit(system, chain, s, start, response), span)
+        return cdf, *_moments(system, chain, 1.0 * response)
+
+    cdf, mean, variance = jax.vmap(delay)(jnp.array([False, True]))
+    waiting = root.retrials / system.retry
+    return Delays(
+        waiting_cdf=cdf[0] + (chain.found.idle * jnp.exp(chain.service.log)).sum(),
+        response_cdf=cdf[1] + _direct(system, chain, at),
+        mean_waiting=mean[0],
+        mean_response=mean[1],
+        var_waiting=variance[0],
+        var_response=variance[1],
+        limit_waiting_cdf=root.success - root.failure * jnp.expm1(-system.retry * root.success * at),
+        limit_mean_waiting=waiting,
+        limit_mean_response=waiting + mean_service(system, root),
+        limit_var_waiting=waiting * (waiting + 2 / system.retry),
+        unique=root.unique,
+        converged=root.converged,
+    )
