@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 
 
@@ -23,18 +23,13 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     return total
 
 
+@jax.custom_jvp
 def log(x: Array) -> Array:
     """log x for x > 0. Unlike `jnp.log`, its second derivative does not overflow through 1/x² for tiny x."""
-    size = lax.stop_gradient(x)
-    return jnp.log(size) + _log_of_one(x / size)
+    return jnp.log(x)
 
 
-@jax.custom_jvp
-def _log_of_one(one: Array) -> Array:
-    return jnp.zeros_like(one)
-
-
-_log_of_one.defjvps(lambda tangent, _, one: tangent / one)
+log.defjvps(lambda tangent, _, x: tangent * _quotient(jnp.ones_like(x), x))
 
 
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:

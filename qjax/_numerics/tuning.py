@@ -37,3 +37,6 @@ BULK_BYTES = 2**24
 
 MANY_CHUNKS = 10**5
 """Beyond this many stored chunks, they grow towards `BULK_BYTES` however long each takes."""
+
+UNROLLED_DEMAND = 20
+"""Up to this largest demand, a link's recursion keeps its window in separate arrays; beyond, in a ring buffer."""

@@ -1,0 +1,124 @@
+"""The occupancy recursion of a multirate link, safe at any load and size.
+
+    min(n, V) q(n) = Σ_i A_i t_i q(n − t_i),    q(0) = 1,    n <= V + Q
+
+Two things keep it in range. It runs on q(n) θ^n, with θ <= 1 such that no class offers more than V, which bounds the
+growth per step whatever the loads. And it is rescaled after as many steps as that bound allows, which for a few hundred
+units is never. Links of different sizes in one batch start at different steps, so that all end at the last.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qjax._numerics import tuning
+from qjax._numerics.special import precision
+
+
+class Weights(NamedTuple):
+    """The solution up to one common factor."""
+
+    top: tuple[Array, ...]
+    """For each class, the sum over the states that block it."""
+    rest: tuple[Array, ...]
+    """For each class, the sum over the others."""
+    queued: Array
+    """Σ (n − V) q(n) over n > V."""
+    states: Array
+    """q(0), ..., q(bound), with zeros beyond V + Q."""
+
+
+class _Carry(NamedTuple):
+    window: Any  # the latest values: a tuple, oldest first, or else a ring buffer
+    older: Array  # the sum of those that have left it
+    queued: Array
+
+
+def _safe_steps(growth: float, capacity: int, bound: int) -> int:
+    """How many steps cannot overflow, when step n multiplies by at most growth/min(n, capacity)."""
+    room, steps = 0.55 * precision().maxexp, 0
+    while steps < bound and (room := room - math.log(growth / min(steps + 1, capacity))) > 0:
+        steps += 1
+    return max(steps, 1)
+
+
+def link_weights(
+    loads: Array, demands: tuple[int, ...], capacity: Any, queue: Any, most_capacity: int, most_queue: int
+) -> Weights:
+    """Solve the recursion for whole `capacity` and `queue`, which may be traced up to their bounds."""
+    bound, units = most_capacity + most_queue, max(most_capacity, 1)
+    lags = [min(t, bound + 1) for t in demands]  # a demand that never fits looks back to before the start
+    width = max(lags)
+    served = jnp.maximum(capacity, 1.0)
+    last = jnp.where(capacity > 0, capacity + queue, 0.0)
+
+    offered = [loads[i] * t for i, t in enumerate(lags)]
+    log_tilt = jnp.zeros(())
+    for rate, t in zip(lax.stop_gradient(offered), lags, strict=True):
+        log_tilt = jnp.minimum(log_tilt, jnp.log(served / jnp.maximum(rate, served)) / t)
+    tilt = jnp.exp(log_tilt)
+    rates = [rate * jnp.exp(t * log_tilt) for rate, t in zip(offered, lags, strict=True)]
+
+    def advance(carry: _Carry, n: Array, behind: list[Array], evicted: Array) -> tuple[_Carry, Array]:
+        new = sum(rate * q for rate, q in zip(rates, behind, strict=True)) * (1 / jnp.clip(n, 1, served)) + (n == 0)
+        queued = tilt * carry.queued + jnp.maximum(n - capacity, 0) * new if most_queue else carry.queued
+        return _Carry(carry.window, tilt * carry.older + evicted, queued), new
+
+    def unrolled(carry: _Carry, step: Array) -> tuple[_Carry, Array]:
+        """One value for each place in the window, so that on a batch each is one kernel and none is moved."""
+        values = list(carry.window)
+        for k in range(width):
+            carry, new = advance(carry, step + k - (steps - 1 - last), [values[-t] for t in lags], values[-width])
+            values.append(new)
+        return carry._replace(window=tuple(values[width:])), jnp.stack(values[width:])
+
+    def ring(carry: _Carry, step: Array) -> tuple[_Carry, Array]:
+        behind = [lax.dynamic_index_in_dim(carry.window, (step - t) % width, keepdims=False) for t in (*lags, 0)]
+        carry, new = advance(carry, step - (steps - 1 - last), behind[:-1], behind[-1])
+        return carry._replace(window=lax.dynamic_update_index_in_dim(carry.window, new, step % width, 0)), new[None]
+
+    safe = _safe_steps(len(lags) * units, units, bound + width) + 1
+    stride = width if width <= min(tuning.UNROLLED_DEMAND, safe - 1) else 1
+    rounds = -(-(bound + 1) // stride)
+    segments = 1 if safe > bound else -(-rounds // ((safe - 1) // stride))
+    rounds = -(-rounds // segments)
+    steps = segments * rounds * stride
+
+    def segment(carry: _Carry, starts: Array) -> tuple[_Carry, tuple[Array, Array]]:
+        carry, values = lax.scan(unrolled if stride == width else ring, carry, starts)
+        peaks = carry.window if stride == width else [carry.window.max()]
+        scale = jnp.ones(())
+        for peak in lax.stop_gradient([carry.older, *peaks]):
+            scale = jnp.maximum(scale, peak)
+        window = tuple(q * (1 / scale) for q in carry.window) if stride == width else carry.window / scale
+        return _Carry(window, carry.older / scale, carry.queued / scale), (values.ravel() / scale, jnp.log(scale))
+
+    zero = jnp.zeros(())
+    starts = jnp.arange(0, steps, stride, dtype=jnp.int32).reshape(segments, rounds)
+    end, (values, log_scales) = lax.scan(
+        segment, _Carry((zero,) * width if stride == width else jnp.zeros(width), zero, zero), starts
+    )
+
+    later_scales = lax.cumsum(jnp.append(log_scales[1:], 0.0), reverse=True)[:, None]
+    to_go = np.arange(steps - 1, -1, -1).reshape(values.shape)
+    states = jnp.pad((values * jnp.exp(to_go * log_tilt - later_scales)).ravel(), (0, bound))
+    states = lax.dynamic_slice_in_dim(states, steps - 1 - last.astype(jnp.int32), bound + 1)
+    return Weights(*_split(end, lags, log_tilt, steps), end.queued, states)
+
+
+def _split(end: _Carry, lags: list[int], log_tilt: Array, steps: int) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """For each lag t, the sum of the last t untilted values and the sum of all before them."""
+    width = max(lags)
+    if isinstance(end.window, tuple):
+        tilt, factor, newest_first = jnp.exp(log_tilt), jnp.ones(()), []
+        for q in end.window[::-1]:
+            newest_first.append(q * factor)
+            factor *= tilt
+        top = [sum(newest_first[:t], jnp.zeros(())) for t in lags]
+        return tuple(top), tuple(sum(newest_first[t:], end.older * factor) for t in lags)
+    latest = jnp.roll(end.window, -steps)[::-1] * jnp.exp(np.arange(width) * log_tilt)
+    older = end.older * jnp.exp(width * log_tilt)
+    return tuple(latest[:t].sum() for t in lags), tuple(older + latest[t:].sum() for t in lags)
