@@ -31,7 +31,7 @@ def _key(model: Model, header: str) -> str | None:
     root, *parts = re.sub(r"\[(\d+)\]", r".\1", _squeezed(header.lstrip("#"))).split(".")
     for name in model.__signature__.parameters:
         rest = root.removeprefix(_squeezed(name))
-        if not rest and root and all(parts):
+        if not rest and root and all(map(str.isalnum, parts)):
             return ".".join([name, *parts])
         if rest != root and rest in _LAW_PARAMETERS and not parts and isinstance(model.parameters.get(name), LawOf):
             return f"{name}.{rest}"
@@ -88,7 +88,8 @@ def _columns(sheet: Sheet, model: Model, decimal: str | None) -> dict[str, Any]:
     if not len(sheet.rows):
         raise ValueError("there are no rows below the header")
     typed = (cells for _, key, cells in named if key and not isinstance(cells, np.ndarray))
-    numerals = Numerals((c for cells in typed for c in cells if isinstance(c, str)), sheet.delimiter, decimal)
+    marked = (c for cells in typed for c in cells if isinstance(c, str) and not c.isdecimal())
+    numerals = Numerals(marked, sheet.delimiter, decimal)
     columns: dict[str, Any] = {}
     for header, key, cells in named:
         if key in columns:
@@ -113,6 +114,9 @@ def read_points(
         columns = _columns(table, model, decimal)
     except ValueError as error:
         raise ValueError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+    if any(re.fullmatch(r"(grand )?(totals?|sum):?", cell_text(cells[-1]).lower()) for cells in table.columns):
+        message = f"{path}: row {table.rows[-1]} looks like a row of totals, and is evaluated as a point like any other"
+        warnings.warn(message, SweepWarning, stacklevel=1)
     if table.guessed_encoding:
         texts = (text for name, cells in columns.items() if isinstance(cells, list) for text in (name, *cells))
         if sample := next((text for text in texts if isinstance(text, str) and not text.isascii()), None):

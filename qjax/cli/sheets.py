@@ -5,6 +5,7 @@ import datetime
 import io
 import itertools
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -48,7 +49,9 @@ def cell_text(cell: Any) -> str:
 
 
 def _trim(cell: Any) -> Any:
-    return cell.strip().strip("\u200b") if isinstance(cell, str) else "" if cell is None else cell
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", cell).strip().strip("\u200b")
+    return "" if cell is None else cell
 
 
 def _filled(rows: Iterable[Row]) -> Iterator[Row]:

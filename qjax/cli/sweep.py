@@ -18,6 +18,7 @@ from qjax.sweep.disk import require_disk
 from qjax.sweep.job import Job
 from qjax.sweep.run import Run, require_room
 
+CONNECT_SECONDS = 10
 _SUFFIXES = (".csv", ".parquet", ".nc", ".zarr")
 _MANY_POINTS = 10_000  # from here on one point more costs nothing, and shows how long compiling takes
 
@@ -32,7 +33,7 @@ def _client(address: str | None) -> Iterator[Any]:
     except ImportError:
         raise ValueError("--scheduler needs Dask: install qjax-queueing with its `dask` extra") from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
@@ -52,7 +53,7 @@ def _write(run: Run, path: Path | None) -> None:
     job = run.job
     if path is None:
         require_room(job)  # it would stream, but so long a run that keeps nothing is a mistake
-        run.chunks(job.space.regions(run.bulk_box() if run.cluster else job.box), lambda *_: None)
+        run.chunks(job.space.regions(run.box()), lambda *_: None)
     elif path.suffix.lower() == ".zarr":
         from qjax.sweep.store import run_to_store
 

@@ -24,10 +24,16 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _likely_code_page(data: bytes) -> str:
-    """Western text has an accented letter here and there; Cyrillic has whole words of bytes above ASCII."""
+def _decode_legacy(data: bytes) -> tuple[str, str]:
+    """Text that is not all UTF-8, and the code page guessed for it."""
+    mixed = data.decode("utf-8", errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if sum(not c.isascii() for c in mixed) >= 2 * len(stray.findall(mixed)):  # UTF-8, edited in an older program
+        return stray.sub(lambda c: bytes([ord(c[0]) - 0xDC00]).decode("cp1252", errors="replace"), mixed), "cp1252"
+    # Western text has an accented letter here and there; Cyrillic has whole words of bytes above ASCII.
     runs = [len(run) for run in re.findall(rb"[\xc0-\xff]+", data)]
-    return "cp1251" if sum(runs) >= 3 * len(runs) > 0 else "cp1252"
+    page = "cp1251" if sum(runs) >= 3 * len(runs) > 0 else "cp1252"
+    return data.decode(page, errors="replace"), page
 
 
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, str | None]:
@@ -42,9 +48,9 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, str | None]
         if stated:
             line = data.count(b"\n", 0, error.start) + 1
             raise ValueError(f"{path}, line {line}: the text is not valid {stated}. Save it again as UTF-8.") from None
-        guessed = _likely_code_page(data)
-        text = data.decode(guessed, errors="replace")
-    text = text.rstrip("\x1a\x00").replace("\ufeff", "")  # a DOS end mark, padding, and the marks of joined files
-    if "\x00" in text:
+        text, guessed = _decode_legacy(data)
+    if len(re.findall("[\x01-\x08\x0e-\x19]", text[:4096])) > 8:
         raise ValueError(f"{path} is not a text file")
-    return re.sub(r"\r\r?\n|\r", "\n", text), guessed
+    text = re.sub("[\x00\x1a\ufeff]", "", text)  # padding, a DOS end mark, and the byte-order marks of joined files
+    text = re.sub(r"\r\r?\n|\r", "\n", text)
+    return re.sub(r"(?m)^```\w*$", "", text), guessed  # the fence of a block copied from a page

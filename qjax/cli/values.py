@@ -77,14 +77,14 @@ def build_value(key: str, value: Any, swept: Mapping[str, Any] | None = None) ->
     if isinstance(value, dict):
         if "kind" not in flatten(value):
             raise ValueError(f'{key}: a law needs its kind, as in {{ kind = "Geometric", mean = 4 }}')
-        return build_arguments({key: value}, swept)[key]
+        return _with_laws({key: value}, swept)[key]
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError(f"{key} must be a number, a list, a word or a law, got {value}")
     return value
 
 
-def build_arguments(table: Mapping[str, Any], swept: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """A table such as `[fixed]` as arguments. `swept` holds the axes, which may supply a law's missing parameters."""
+def _with_laws(table: Mapping[str, Any], swept: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The table with dotted keys, and a law in place of each `kind` and the keys beside it."""
     flat = {key: build_value(key, value, swept) for key, value in flatten(table).items()}
     laws = [key.removesuffix(".kind") for key in flat if key.endswith(".kind")]
     for key in sorted(laws, key=len, reverse=True):  # a law inside another comes first
@@ -92,10 +92,18 @@ def build_arguments(table: Mapping[str, Any], swept: Mapping[str, Any] | None = 
             raise ValueError(f"{key} is given twice")
         own = [name for name in flat if name.rpartition(".")[0] == key]
         flat[key] = _law(key, {name.rpartition(".")[2]: flat.pop(name) for name in own}, swept or {})
-    for name in [key.removesuffix(".0") for key in laws if key.endswith(".0")]:  # a list given law by law
-        if name not in flat:
-            entries = itertools.takewhile(flat.__contains__, map(f"{name}.".__add__, map(str, itertools.count())))
-            flat[name] = [flat.pop(entry) for entry in entries]
+    return flat
+
+
+def build_arguments(table: Mapping[str, Any], swept: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """A table such as `[fixed]` as arguments. `swept` holds the axes, which may supply a law's missing parameters."""
+    flat = _with_laws(table, swept)
+    for name in [
+        key.removesuffix(".0") for key, law in flat.items() if key.endswith(".0") and isinstance(law, dist.Law)
+    ]:
+        if name not in flat:  # a list that is given law by law
+            keys = itertools.takewhile(flat.__contains__, (f"{name}.{i}" for i in itertools.count()))
+            flat[name] = [flat.pop(key) for key in keys]
     return flat
 
 

@@ -115,8 +115,10 @@ def storable_names(names: Iterable[str]) -> dict[str, str]:
 
 
 def with_storable_names(dataset: "xarray.Dataset") -> "xarray.Dataset":
-    """The Dataset with its `storable_names`."""
-    return dataset.rename({old: new for old, new in storable_names(map(str, dataset.variables)).items() if old != new})
+    """The Dataset with its `storable_names`. A label with a space in its name becomes a variable, as in a store."""
+    spaced = [name for name in map(str, dataset.coords) if name not in dataset.dims and len(name.split()) > 1]
+    names = storable_names(map(str, dataset.variables))
+    return dataset.reset_coords(spaced).rename({old: new for old, new in names.items() if old != new})
 
 
 def to_dataset(job: Job, arrays: Mapping[str, Any]) -> "xarray.Dataset":

@@ -3,7 +3,10 @@
 import contextlib
 import inspect
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from threading import Event
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +17,7 @@ from qjax._declare import Model
 from qjax._declare.sizes import TracedSizeError
 from qjax._messages import unknown
 from qjax._numerics import tuning
-from qjax._numerics.machine import TooLargeError, cores
+from qjax._numerics.machine import TooLargeError, cores, require_memory
 from qjax.sweep import arguments, keys
 from qjax.sweep.kernel import Kernel, kernel_for
 from qjax.sweep.program import Constants, Program, Variable
@@ -33,8 +36,8 @@ class _Variant(NamedTuple):
     operands: dict[str, Any]
 
 
-def _names(given: Sequence[str] | str) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(dict.fromkeys(given))
+def _names(given: Sequence[str] | str | None) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else () if given is None else tuple(dict.fromkeys(given))
 
 
 class Job:
@@ -61,19 +64,26 @@ class Job:
             raise ValueError(f"dtype must be float64 or float32, got {self.dtype}")
         if chunk_size is not None and (chunk_size < 1 or chunk_size != int(chunk_size)):
             raise ValueError(f"chunk_size must be a whole number >= 1, got {chunk_size}")
+        for name, given in (("grid", grid), ("fixed", fixed)):
+            if given is not None and not (isinstance(given, Mapping) and all(isinstance(key, str) for key in given)):
+                raise ValueError(f"{name} must be a dict whose keys are the names of arguments, got {given!r:.60}")
         self.space, self.fixed = Space(grid, points), dict(fixed or {})
-        self.metrics, self.gradients = None if metrics is None else _names(metrics), _names(gradients or ())
+        self.metrics = tuple(name for name in _names(metrics) if name != "status") or None
+        self.gradients = _names(gradients)
         self.inputs = self._inputs(_names(static))
         with self.precision():
             try:
                 self._plan(_names(static))
-            except (*_NEEDS_PYTHON_VALUE, ValueError) as error:
+            except (TypeError, IndexError, ValueError) as error:
                 counts = [key for key, column in self.inputs.items() if column.dtype.kind in "iu"]
-                shaped = isinstance(error, _NEEDS_PYTHON_VALUE) or "is static" in str(error)
+                shaped = isinstance(error, _NEEDS_PYTHON_VALUE) or re.search("is static|Tracer", str(error))
                 if isinstance(self.function, Model) or static or not shaped or not counts:
                     raise
                 self._plan(counts)  # a user's function that builds arrays from a swept whole number
         self.chunk_size = chunk_size
+        if chunk_size and chunk_size < self.space.size:
+            needed = min(3 * cores() * chunk_size, self.space.size) * self.point_bytes
+            require_memory(needed, f"chunks of {chunk_size:,} points", "Use a smaller chunk size, or the default.")
         self.box = self.space.box(int(chunk_size or self._chunk_points))
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
@@ -193,8 +203,8 @@ class Job:
         for code in np.unique(which):
             yield self._variants[code], np.flatnonzero(which == code)
 
-    def compute(self, region: Region, device: Any = None, into: Any = None) -> dict[str, np.ndarray]:
-        """Every output in `region`. `into` gives contiguous arrays of the region's shape to fill."""
+    def compute(self, region: Region, device: Any = None, into: Any = None, stop: Event | None = None) -> Arrays:
+        """Every output in `region`. `into` gives contiguous arrays of its shape to fill; `stop` abandons the work."""
         shape = extent(region)
         count, outputs = math.prod(shape), into or self.allocate(shape)
         flat = {name: array.reshape(count, *self.variables[name].shape) for name, array in outputs.items()}
@@ -208,6 +218,8 @@ class Job:
                 own = columns if rows is None else {key: column[rows] for key, column in columns.items()}
                 length = count if rows is None else len(rows)
                 for run, found in self._kernel(variant).calls(variant.operands, own, length, device or _first_device()):
+                    if stop is not None and stop.is_set():
+                        raise CancelledError
                     for name, values in found.items():
                         label = self._labels[name]
                         flat[label][run if rows is None else rows[run]] = _pad(values, self.variables[label])

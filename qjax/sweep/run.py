@@ -5,6 +5,7 @@ import contextlib
 import math
 import queue
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
@@ -64,6 +65,10 @@ class Run:
         """The shape of chunks that each cost a file or a message."""
         return self.job.bulk_box(self.cluster.threads() if self.cluster else len(workers(self.job)))
 
+    def box(self) -> tuple[int, ...]:
+        """The shape of chunks that are not stored."""
+        return self.bulk_box() if self.cluster else self.job.box
+
     def see(self, region: Region, arrays: Arrays) -> None:
         """Show a finished chunk to the count of trouble and to the watchers."""
         self.trouble.add(region, arrays["status"])
@@ -101,14 +106,20 @@ class Run:
             if self.cluster:
                 tasks = stack.enter_context(self.cluster.tasks(regions))
             else:
-                tasks = self._local_tasks(regions, devices, into)
+                stop = threading.Event()
+                stack.callback(stop.set)
+                tasks = self._local_tasks(regions, devices, into, stop)
             for count, outcome in _in_order((pool.submit(finish, *task) for task in tasks), 2 * len(devices)):
                 collect(outcome)
                 self.computed += count
                 advance(count)
 
     def _local_tasks(
-        self, regions: Iterable[Region], devices: list[Any], into: Callable[[Region], Arrays] | None
+        self,
+        regions: Iterable[Region],
+        devices: list[Any],
+        into: Callable[[Region], Arrays] | None,
+        stop: threading.Event,
     ) -> Iterator[Task]:
         idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for device in devices:
@@ -118,7 +129,7 @@ class Run:
             def compute() -> Arrays:
                 device = idle.get()
                 try:
-                    return self.job.compute(region, device, into(region) if into else None)
+                    return self.job.compute(region, device, into(region) if into else None, stop)
                 finally:
                     idle.put(device)
 
@@ -152,10 +163,7 @@ class Run:
             for name, target in view(region).items():
                 target[...] = found[name]
 
-        if self.cluster:
-            self.chunks(job.space.regions(self.bulk_box()), copy)
-        else:
-            self.chunks(job.space.regions(job.box), lambda *_: None, into=view)
+        self.chunks(job.space.regions(self.box()), copy if self.cluster else lambda *_: None, into=view)
         return to_dataset(job, arrays)
 
 

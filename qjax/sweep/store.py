@@ -104,7 +104,7 @@ class _Chunks:
         with contextlib.ExitStack() as stack:
             stack.callback(lock.release)
             self.work.mkdir(exist_ok=True)
-            stack.callback(self.work.rmdir)
+            stack.callback(shutil.rmtree, self.work, ignore_errors=True)
             stack.callback(self.tidy)
             self.tidy()
             yield
