@@ -9,9 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax._declare import Key, LawOf, Model, Setup
+from qjax._declare import Key, LawOf, Model, Setup, keys
 from qjax.dist import Law
-from qjax.sweep import keys
 from qjax.sweep.status import SweepWarning
 
 

@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 from qjax import models
-from qjax._declare import Model
+from qjax._declare import Model, keys
 from qjax._declare.sizes import TracedSizeError
 from qjax._messages import unknown
 from qjax._numerics import tuning
 from qjax._numerics.machine import TooLargeError, cores, require_memory
-from qjax.sweep import arguments, keys
+from qjax.sweep import arguments
 from qjax.sweep.kernel import Kernel, kernel_for
 from qjax.sweep.program import Constants, Program, Variable
 from qjax.sweep.space import POINT, Region, Space, extent

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax._declare import Field, Model, Setup, named_leaves
+from qjax._declare import Field, Model, Setup, keys, named_leaves
 from qjax._messages import unknown
 from qjax._numerics.ranges import as_numbers
-from qjax.sweep import keys
 from qjax.sweep.status import Status
 
 
