@@ -40,3 +40,12 @@ MANY_CHUNKS = 10**5
 
 UNROLLED_DEMAND = 20
 """Up to this largest demand, a link's recursion keeps its window in separate arrays; beyond, in a ring buffer."""
+
+SERIES_GROUP = 10
+"""Terms of the exponential series that one pass over a spectrum adds."""
+
+SERIES_TILE = 64
+"""The fewest frequencies that are summed, or skipped, together."""
+
+LEAST_FFT_CAPACITY = 32
+"""Below this capacity, `method="auto"` of the resource models convolves directly."""

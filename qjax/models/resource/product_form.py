@@ -1,0 +1,215 @@
+"""The product form (1) of a loss system with random demands, by direct convolution or by a tilted FFT.
+
+With w[j] the load that asks for j units, k customers hold r units with weight w^{*k}[r]/k!. Both paths work on
+w[j] θ^j, with θ <= 1 chosen so that the bulk of the weight lies within the capacity. θ carries no derivative.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qjax._numerics.roots import search_root, without_derivatives
+from qjax._numerics.series import Spectrum, sequence_series, spectrum_series
+from qjax._numerics.special import exprel, precision
+
+ABSOLUTE, RELATIVE = 1e-13, 1e-8  # the tolerance of the FFT path
+_DEPTH = 33.0  # wrap-around and skipped frequencies are aimed at e^−depth
+
+
+class System(NamedTuple):
+    """Whole sizes, which may be traced, and their bounds."""
+
+    servers: Array
+    capacity: Any
+    most_servers: int
+    most_capacity: int
+
+    @property
+    def units(self) -> np.ndarray:
+        """0, 1, ..., the bound on the capacity."""
+        return np.arange(self.most_capacity + 1.0)
+
+    def within(self, x: Array) -> Array:
+        """`x` with zeros beyond the capacity."""
+        return x if isinstance(self.capacity, int) else jnp.where(self.units <= self.capacity, x, 0.0)
+
+    def mirror(self, x: Array) -> Array:
+        """x[capacity − k] for each k: turns units occupied into units free, and back."""
+        x = x[: self.most_capacity + 1][::-1]
+        if isinstance(self.capacity, int):
+            return x
+        return lax.dynamic_slice_in_dim(jnp.pad(x, (0, len(x))), (len(x) - 1 - self.capacity).astype(int), len(x))
+
+
+class Demand(NamedTuple):
+    """A demand law on a system's units."""
+
+    pmf: Array  # zero beyond the capacity
+    tail: Array  # P(demand > k)
+
+
+class Doubt(NamedTuple):
+    """Estimated errors of the FFT path, as probabilities."""
+
+    noise: Array  # round-off in an entry of `open` with no units free
+    full_noise: Array  # likewise of `full`
+    wrapped: Array  # all the weight that wrapped around
+    decay: Array  # how these fall with the units free
+
+
+class State(NamedTuple):
+    """The stationary law, by the number of free units."""
+
+    open: Array  # with a server free
+    full: Array  # with every server busy
+    doubt: Doubt | None
+
+    def blocking(self, demand: Demand) -> Array:
+        """Equations (5) and (6), as a sum of positive terms."""
+        return (self.full + self.open * demand.tail).sum()
+
+    def acceptance(self, demand: Demand) -> Array:
+        """1 − blocking, likewise."""
+        return (self.open * jnp.where(demand.tail < 0.5, 1 - demand.tail, jnp.cumsum(demand.pmf))).sum()
+
+    def mean_occupied(self, system: System) -> Array:
+        """Equation (7)."""
+        return ((self.open + self.full) * (system.capacity - system.units)).sum()
+
+    def resolves(self, blocking: Array, demand: Demand, gain: Any = 1.0) -> Array:
+        """Whether `blocking` is within tolerance, with room for its error to grow by `gain`."""
+        if self.doubt is None:
+            return jnp.array(True)
+        noise, full_noise, wrapped, decay = self.doubt
+        spread = jnp.sqrt(decay.sum())
+        error = noise * jnp.sqrt(demand.tail.sum()) + full_noise * spread + wrapped
+        sound = (noise + full_noise) * spread + wrapped <= RELATIVE / 10
+        return sound & (error <= (ABSOLUTE / gain + RELATIVE * blocking) / 2)
+
+
+class Tilt(NamedTuple):
+    """log θ, and the mean and the spread of the occupancy under it."""
+
+    log: Array
+    mean: Array
+    grain: Array  # variance over twice the mean: the mean demand, if demands were exponential
+
+
+def find_tilt(
+    system: System, pmfs: Sequence[Array], loads: Callable[[Array], Array], most_load: Array
+) -> tuple[Tilt, Array]:
+    """The tilt that brings the mean occupancy down to the capacity, and each class's tilted mass.
+
+    `loads` gives each class's load from the classes' tilted masses; `most_load` bounds their sum.
+    """
+    servers, target = jnp.maximum(system.servers, 1), jnp.maximum(system.capacity, 1.0)
+    powers = np.stack([system.units**k for k in range(3)], -1)
+
+    def moments(s: Array) -> Array:
+        tilt = jnp.exp(s * system.units)
+        return jnp.stack([jnp.matmul(pmf * tilt, powers, precision=lax.Precision.HIGHEST) for pmf in pmfs], -1)
+
+    def excess(mass: Array, first: Array) -> Array:
+        rates = loads(mass)
+        return jnp.log((rates * first).sum() * jnp.minimum(1, servers / (rates * mass).sum()) / target)
+
+    def residual(s: Array) -> tuple[Array, Array]:
+        m = moments(s)
+        value, slope = jax.jvp(excess, (m[0], m[1]), (m[1], m[2]))
+        mass, first, second = (m * loads(m[0])).sum(-1)
+        variance = second / first - jnp.where(mass > servers, first / mass, 0.0)
+        return jnp.where(value**2 < 0.1 * variance / target + 1e-10, 0.0, value), slope
+
+    def search() -> tuple[Tilt, Array]:
+        s = search_root(residual, 0.0, -jnp.log1p(most_load), 0.0, rtol=1e-5).value
+        m = moments(s)
+        mass, first, second = (m * loads(m[0])).sum(-1) + precision().tiny
+        return Tilt(s, first * jnp.minimum(1, servers / mass), second / (2 * first)), m[0]
+
+    return without_derivatives(search)
+
+
+def _state(system: System, below: Array, last: Array, log_tilt: Array, errors: Any = None) -> State:
+    below, last = system.mirror(below), system.mirror(last)
+    # Gapped demands may never fill the last units, and untilting from there would lose range in extreme overload.
+    fullest = jnp.argmax(below + last > 0) if errors is None else 0
+    decay = jnp.exp(jnp.minimum(log_tilt * (system.units - fullest), _DEPTH))
+    below, last = below * decay, last * decay
+    total = (below + last).sum()
+    size = lax.stop_gradient(jnp.where(total > 0, total, 1.0))
+    share = 1 / jnp.where(total > 0, total / size, 1.0)
+    doubt = None if errors is None else Doubt(*(jnp.where(total > 0, e / size, 1.0) for e in errors), decay)
+    return State(below * (1 / size) * share, last * (1 / size) * share, doubt)
+
+
+def directly(system: System, w: Array, tilt: Tilt) -> State:
+    """The stationary law by convolutions: O(servers × capacity²), and accurate however small an entry is."""
+    return _state(system, *sequence_series(w * jnp.exp(tilt.log * system.units), system.servers), tilt.log)
+
+
+def _fast_length(least: float) -> int:
+    exponents = itertools.product(range(4), repeat=2)
+    return min(odd * 2 ** max(math.ceil(math.log2(least / odd)), 2) for odd in (3**a * 5**b for a, b in exponents))
+
+
+class Transform:
+    """The FFT path: transforms `stretch` times as long as the capacity, tilted further to damp their wrap-around."""
+
+    def __init__(self, system: System, tilt: Tilt, stretch: float) -> None:
+        self.system, self.length = system, _fast_length(stretch * (system.most_capacity + 1))
+        depth = (math.sqrt(self.length) - jnp.sqrt(tilt.mean)) ** 2 / tilt.grain  # the Chernoff exponent at the wrap
+        self.log_tilt = tilt.log - jnp.maximum(_DEPTH - depth, 0) / self.length
+
+    def of(self, w: Array) -> Spectrum:
+        """The spectrum of a tilted sequence."""
+        spectrum = jnp.fft.rfft(w * jnp.exp(self.log_tilt * self.system.units), self.length)
+        return Spectrum(spectrum.real, spectrum.imag)
+
+    def state(self, w: Spectrum, first_moment: Array) -> State:
+        """The stationary law from the spectrum of w, with its estimated errors. `first_moment` is Σ j w[j] θ^j."""
+        system, mass = self.system, lax.stop_gradient(w.real[0])
+        spectra = spectrum_series(w, system.servers, system.most_servers, _DEPTH)
+        below, last = (jnp.fft.irfft(lax.complex(*spectrum), self.length) for spectrum in spectra)
+
+        # Weight that wraps around lowers the first moment by the length each time, and that moment is known.
+        below_sum, last_sum, sequence = lax.stop_gradient((spectra[0].real[0], spectra[1].real[0], below + last))
+        rounding = precision().eps * (4 + jnp.minimum(mass, system.servers))
+        wrapped = (
+            lax.stop_gradient(first_moment) * below_sum - (sequence * np.arange(self.length)).sum()
+        ) / self.length
+        wrapped = jnp.maximum(wrapped - rounding * (below_sum + last_sum), 0)
+        noise = rounding / math.sqrt(self.length)
+        return _state(system, below, last, self.log_tilt, (noise * below_sum, noise * last_sum, wrapped))
+
+    def first_moment(self, w: Array) -> Array:
+        """Σ j w[j] θ^j."""
+        return (w * jnp.exp(self.log_tilt * self.system.units) * self.system.units).sum()
+
+    def mean_customers(self) -> Callable[[Spectrum], Array]:
+        """Equation (8) as a function of the spectrum of w, which needs no inverse transform. Good to about 1e-11."""
+        system, states = self.system, self.system.capacity + 1
+        k = np.arange(self.length // 2 + 1)
+        turn, tilt = 2 * np.pi / self.length, jnp.exp(self.log_tilt)
+        # The sum over r <= R of θ^(R − r) e^(iωr). The infinite geometric sum would count what lies beyond R.
+        far = turn * (k * states % self.length)
+        xp = np if isinstance(states, int) else jnp
+        top = Spectrum(xp.cos(far) - jnp.exp(self.log_tilt * states), xp.sin(far))
+        bottom = Spectrum(np.cos(turn * k) - tilt + (k == 0), -np.sin(turn * k))
+        weight = np.where(2 * k == self.length, 1, 2) / (bottom.real**2 + bottom.imag**2)
+        real, imag = (weight * part for part in top.times(bottom))
+        real = jnp.where(k == 0, states * exprel(self.log_tilt * states) / exprel(self.log_tilt), real)
+
+        def total(x: Spectrum) -> Array:
+            return (x.real * real - x.imag * imag).sum()
+
+        def mean(w: Spectrum) -> Array:
+            below, last = spectrum_series(w, system.servers, system.most_servers, _DEPTH - 9)
+            return total(below.times(w)) / total(jax.tree.map(jnp.add, below, last))
+
+        return mean

@@ -1,0 +1,232 @@
+"""The three resource models at whole sizes, each on either path."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax._declare import Field, result
+from qjax._numerics.fixed_point import anderson, implicit_fixed_point
+from qjax._numerics.lanes import any_lane
+from qjax._numerics.roots import Solution, implicit_root, search_root, without_derivatives
+from qjax._numerics.scaled import sums_after
+from qjax._numerics.special import precision, ratio
+from qjax.models.resource.product_form import (
+    ABSOLUTE,
+    RELATIVE,
+    Demand,
+    State,
+    System,
+    Tilt,
+    Transform,
+    directly,
+    find_tilt,
+)
+
+T = TypeVar("T")
+_CUSTOMERS, _OCCUPIED = Field("mean number of customers"), Field("mean number of occupied units")
+
+
+@result
+class Loss(NamedTuple):
+    """A loss system with random demands."""
+
+    blocking: Annotated[Array, Field("chance that an arrival finds no server or no room", ("class",), probability=True)]
+    mean_customers: Annotated[Array, _CUSTOMERS]
+    mean_occupied: Annotated[Array, _OCCUPIED]
+    occupancy: Annotated[Array, Field("law of the occupied units", ("units",), probability=True, distribution=True)]
+
+
+@result
+class Signals(NamedTuple):
+    """A loss system whose customers draw a new demand at each signal."""
+
+    blocking: Annotated[Array, Field("B1, chance that an arrival is turned away", probability=True)]
+    signal_blocking: Annotated[Array, Field("B2, chance that the demand after a signal does not fit", probability=True)]
+    termination: Annotated[Array, Field("B3, chance that an accepted customer is dropped", probability=True)]
+    mean_customers: Annotated[Array, _CUSTOMERS]
+    mean_occupied: Annotated[Array, _OCCUPIED]
+    converged: Annotated[Array, Field("whether the fixed point was reached")]
+    iterations: Annotated[Array, Field("steps that the fixed point took")]
+
+
+def _checked(fast: T, trusted: Array, careful: Callable[[], T]) -> T:
+    """The FFT path's result, or the direct path's where the former's error estimate is out of tolerance."""
+    return lax.cond(
+        any_lane(~trusted), lambda: jax.tree.map(lambda a, b: jnp.where(trusted, a, b), fast, careful()), lambda: fast
+    )
+
+
+def _fixed_tilt(system: System, w: Array) -> Tilt:
+    return find_tilt(system, [w], jnp.ones_like, w.sum())[0]
+
+
+def _by_fft(system: System, w: Array, tilt: Tilt) -> State:
+    transform = Transform(system, tilt, stretch=4)
+    return transform.state(transform.of(w), transform.first_moment(w))
+
+
+def loss(system: System, loads: Array, demands: list[Demand], fft: bool) -> Loss:
+    """The product form itself."""
+    w = sum((loads[i] * demand.pmf for i, demand in enumerate(demands)), jnp.zeros(()))
+    tilt = _fixed_tilt(system, w)
+
+    def results(state: State) -> Loss:
+        customers = (state.open * jnp.cumsum(w)).sum()
+        blocking = jnp.stack([state.blocking(demand) for demand in demands])
+        return Loss(blocking, customers, state.mean_occupied(system), system.mirror(state.open + state.full))
+
+    if not fft:
+        return results(directly(system, w, tilt))
+    state = _by_fft(system, w, tilt)
+    assert state.doubt is not None
+    found, (noise, full_noise, wrapped, decay) = results(state), state.doubt
+    trusted = jnp.all((noise + full_noise + wrapped) * decay <= (ABSOLUTE + RELATIVE * (state.open + state.full)) / 2)
+    for i, demand in enumerate(demands):
+        trusted &= state.resolves(found.blocking[i], demand)
+    return _checked(found, trusted, lambda: results(directly(system, w, tilt)))
+
+
+class Traffic(NamedTuple):
+    """Arrivals and signals, with the service rate as the unit of time."""
+
+    load: Array
+    signals: Array
+    demand: Demand
+    signal_demand: Demand
+
+    def loads(self, customers: Array) -> tuple[Array, Array]:
+        """ρ1 and ρ2: a stay ends with a service or a signal."""
+        return self.load / (1 + self.signals), customers * (self.signals / (1 + self.signals))
+
+    def mix(self, customers: Array, first: Any, second: Any) -> Any:
+        """ρ1 first + ρ2 second."""
+        fresh, signalled = self.loads(customers)
+        return jax.tree.map(lambda a, b: fresh * a + signalled * b, first, second)
+
+    def offered(self, customers: Array) -> Array:
+        """w, the load by units asked for."""
+        return self.mix(customers, self.demand.pmf, self.signal_demand.pmf)
+
+    def flows(self, state: State, customers: Array, dropped: Array) -> tuple[Array, Array]:
+        """The rates at which customers leave and enter: Ñ (μ + γ B2) and λ (1 − B1)."""
+        return customers * (1 + self.signals * dropped), self.load * state.acceptance(self.demand)
+
+    def results(self, system: System, state: State, dropped: Array, found: Solution) -> Signals:
+        """Equation (9) is γ B2/(μ + γ B2) at the fixed point, a form that holds at no load too."""
+        dropped = dropped - lax.stop_gradient(jnp.minimum(dropped, 0))
+        termination = self.signals * dropped / (1 + self.signals * dropped)
+        occupied = state.mean_occupied(system)
+        return Signals(state.blocking(self.demand), dropped, termination, found.value, occupied, *found[1:])
+
+    def resolved(self, state: State, found: Signals) -> Array:
+        """Whether the FFT path's blocking probabilities are within tolerance."""
+        second = state.resolves(found.signal_blocking, self.signal_demand, jnp.maximum(self.signals, 1))
+        return found.converged & second & state.resolves(found.blocking, self.demand)
+
+
+def _fluid(system: System, traffic: Traffic) -> tuple[Tilt, Array, Array]:
+    """The tilt, a first guess of the mean number of customers, and a bound on it."""
+    most = jnp.minimum(traffic.load, system.servers)
+
+    def customers(mass: Array) -> Array:
+        return jnp.minimum(traffic.load * mass[0] / (1 + traffic.signals * jnp.maximum(1 - mass[1], 0)), most)
+
+    pmfs = [traffic.demand.pmf, traffic.signal_demand.pmf]
+    tilt, mass = find_tilt(system, pmfs, lambda mass: jnp.stack(traffic.loads(customers(mass))), traffic.load)
+    return tilt, *lax.stop_gradient((customers(mass), most))
+
+
+def two_flow(system: System, traffic: Traffic, fft: bool) -> Signals:
+    """The paper's fixed point, as the balance of the customers who leave and enter."""
+    tilt, guess, most = _fluid(system, traffic)
+
+    def flows(state: State, customers: Array) -> tuple[Array, Array]:
+        return traffic.flows(state, customers, state.blocking(traffic.signal_demand))
+
+    def finish(state_at: Callable[[Array], State], found: Solution) -> tuple[Signals, State]:
+        customers = implicit_root(lambda x: jnp.subtract(*flows(state_at(x), x)), found.value)
+        state, found = state_at(customers), found._replace(value=customers)
+        dropped = state.blocking(traffic.signal_demand)
+        return traffic.results(system, state, dropped, found), state
+
+    def careful(start: Array) -> Signals:
+        def state_at(customers: Array) -> State:
+            return directly(system, traffic.offered(customers), tilt)
+
+        def residual(x: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: jnp.subtract(*flows(state_at(x), x)), (x,), (jnp.ones_like(x),))
+
+        rtol = float(precision().eps) ** 0.6
+        return finish(state_at, without_derivatives(lambda: search_root(residual, start, 0, most, rtol=rtol)))[0]
+
+    if not fft:
+        return careful(guess)
+
+    # The spectrum is linear in Ñ, so two transforms serve every step.
+    transform = Transform(system, tilt, stretch=2.45)
+    pmfs = traffic.demand.pmf, traffic.signal_demand.pmf
+    spectra, moments = [transform.of(pmf) for pmf in pmfs], [transform.first_moment(pmf) for pmf in pmfs]
+
+    def search() -> Solution:
+        mean = transform.mean_customers()
+
+        def residual(x: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: x - mean(traffic.mix(x, *spectra)), (x,), (jnp.ones_like(x),))
+
+        rough = search_root(residual, guess, 0, most, rtol=3e-7, cap=20)
+        return rough._replace(value=jnp.where(rough.converged, rough.value, guess))
+
+    rough = without_derivatives(search)
+    found, state = finish(lambda x: transform.state(traffic.mix(x, *spectra), traffic.mix(x, *moments)), rough)
+    leaving, entering = flows(state, rough.value)
+    trusted = traffic.resolved(state, found) & (jnp.abs(leaving - entering) <= 1e-10 * entering)
+    return _checked(found, trusted, lambda: careful(rough.value))
+
+
+def refined(system: System, traffic: Traffic, fft: bool) -> Signals:
+    """Flow balance for each holding size j. The unknown is f_j/g_j, the customers who could move to j units."""
+    tilt, guess, _ = _fluid(system, traffic)
+    decay = jnp.exp(tilt.log * system.units)
+    # A size matters by how often it is drawn and fits. The iteration sees each unknown scaled by the root of that.
+    often = lax.stop_gradient(traffic.signal_demand.pmf * decay)
+    scale = jnp.sqrt(ratio(often, often.sum()) + precision().eps ** 2) / (guess + precision().eps)
+
+    def solve(path: Callable[[System, Array, Tilt], State], noise: float) -> tuple[Signals, State]:
+        def step(y: Array) -> Array:
+            w = traffic.offered(y / scale)
+            free = path(system, w, tilt).open
+            fits = sums_after(free) + free
+            least = noise * lax.stop_gradient(fits[0]) * decay  # keeps a ratio of two round-offs out
+            return scale * (jnp.cumsum(w) + ratio(sums_after(w * fits), jnp.abs(fits) + least))
+
+        def outcome(y: Array) -> tuple[State, Array, Array]:
+            w = traffic.offered(y / scale)
+            state = path(system, w, tilt)
+            movers = state.open * jnp.cumsum(w)  # by the units that they would have, their own included
+            alone = traffic.signal_demand.tail[jnp.asarray(system.capacity).astype(int)]
+            return state, movers.sum(), ratio((movers * traffic.signal_demand.tail).sum(), movers.sum(), alone)
+
+        def search() -> Solution:
+            rtol = float(precision().eps) ** 0.7
+            found = anderson(step, scale * guess, rtol=rtol, limit=lambda y, plain: jnp.clip(y, plain / 4, plain * 4))
+            if precision().bits == 64:
+                return found
+
+            # Frequent signals magnify round-off in the overall level by γ/μ, but not in the balance of all customers.
+            def imbalance(level: Array) -> Array:
+                leaving, entering = traffic.flows(*outcome(level * found.value))
+                return ratio(leaving - entering, entering)
+
+            return found._replace(value=found.value * search_root(imbalance, 1, 0.5, 2, slope=1.0).value)
+
+        found = without_derivatives(search)
+        state, customers, dropped = outcome(implicit_fixed_point(step, found.value))
+        return traffic.results(system, state, dropped, found._replace(value=customers)), state
+
+    if not fft:
+        return solve(directly, 0.0)[0]
+    found, state = solve(_by_fft, ABSOLUTE)
+    return _checked(found, traffic.resolved(state, found), lambda: solve(directly, 0.0)[0])
