@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}%?")
+_ONES = str.maketrans("023456789", "1" * 9)
 _OTHER = {".": ",", ",": "."}
 # For each decimal mark: digits, perhaps grouped in threes (or in twos before the last three, as in India).
 _FORMS = {
@@ -36,15 +37,20 @@ class Numerals:
     def __init__(self, cells: Iterable[str], delimiter: str, decimal: str | None = None) -> None:
         self.stated = {"point": ".", "comma": ",", None: None}[decimal]
         self.marks: set[str] = set()
-        for text in map(_tidy, cells):
+        # Cells that differ only in their later digits are read alike, so one of each shape is enough.
+        for text in map(_tidy, {cell[:2] + cell[2:].translate(_ONES) for cell in cells}):
             readable = [mark for mark in _FORMS if _read(text, mark) is not None]
             if len(readable) == 1:
                 self.marks.add(readable[0])
         # Semicolons separate cells where the comma is the decimal mark, so there a point alone settles nothing.
         self.usual = None if delimiter == ";" else "."
+        known = self.stated or (min(self.marks) if len(self.marks) == 1 else None)
+        self._plain = re.compile(rf"-?\d+([{known}]\d+)?" if known else r"-?\d+", re.ASCII)
 
     def read(self, cell: str) -> float:
         """The number in a cell, or a ValueError that says what is wrong with it."""
+        if self._plain.fullmatch(cell):
+            return float(cell.replace(",", "."))
         text = _tidy(cell)
         if text in ("nan", "inf", "-inf"):
             return float(text)

@@ -57,6 +57,7 @@ def _commands(parser: argparse.ArgumentParser) -> dict[str, argparse.ArgumentPar
     )
     sweep.add_argument("--sheet", metavar="NAME", help="the worksheet that holds the points")
     sweep.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+    sweep.add_argument("--dtype", choices=("float64", "float32"), default="float64", help="float64 by default")
     sweep.add_argument("--chunk-size", metavar="N", type=whole_number, help="the most points in one unit of work")
 
     single = command(

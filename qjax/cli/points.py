@@ -19,7 +19,7 @@ from qjax.sweep.arguments import likely_meant
 from qjax.sweep.status import SweepWarning
 
 _LAW_PARAMETERS = {name for maker in LAWS.values() for name in getattr(maker, "ranges", ())}
-_PLAIN = re.compile(r"[+-]?(\d+|0?\.\d+|\d+\.(\d{0,2}|\d{4,})|\d{4,}\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_LIST_OR_LAW = re.compile(r"[\[{]|[A-Za-z.]+\(")
 
 
 def _squeezed(name: str) -> str:
@@ -49,7 +49,7 @@ def _value(key: str, cell: Any, numerals: Numerals) -> Any:
     if isinstance(cell, str):
         if not cell:
             raise ValueError("the cell is empty")
-        return build_value(key, parse_value(cell)) if re.match(r"[\[{]|[A-Za-z.]+\(", cell) else numerals.read(cell)
+        return build_value(key, parse_value(cell)) if _LIST_OR_LAW.match(cell) else numerals.read(cell)
     if isinstance(cell, list):
         return cell
     if isinstance(cell, bool) or not isinstance(cell, int | float | decimals.Decimal):
@@ -61,11 +61,10 @@ def _values(key: str, header: str, cells: Sequence[Any], rows: Sequence[int], nu
     """The values of an argument. A column of whole numbers is made of integers, however they were written."""
     values: Any = cells
     if not isinstance(cells, np.ndarray):
-        values, quick = [], numerals.stated != ","
+        values = []
         for row, cell in zip(rows, cells, strict=True):
             try:
-                plain = quick and isinstance(cell, str) and _PLAIN.fullmatch(cell)
-                values.append(float(cell) if plain else _value(key, cell, numerals))
+                values.append(_value(key, cell, numerals))
             except ValueError as error:
                 raise ValueError(f"row {row}, column {header!r}: {error}") from None
         if not all(isinstance(value, float) for value in values):

@@ -59,11 +59,12 @@ def _write(run: Run, path: Path | None) -> None:
 
         run_to_store(run, path)
     elif path.suffix.lower() == ".nc":
-        require_room(job)
+        require_room(job, copies=2)
         require_disk(path, job.space.size * job.point_bytes, job.space.size)
-        dataset = with_storable_names(run.in_memory())
+        # HDF5 crashes if the disk fills under it, so it makes the file in memory.
+        image = with_storable_names(run.in_memory()).to_netcdf(engine="h5netcdf")
         with whole_file(path) as partial:
-            dataset.to_netcdf(partial, engine="h5netcdf")
+            partial.write_bytes(image)
     else:
         from qjax.cli import tables
 
@@ -88,9 +89,8 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("--encoding, --decimal and --sheet describe the file given with --points")
     given = read_scenario(args.scenario, points=functools.partial(_points, args) if args.points else None)
     began = time.perf_counter()
-    job = Job(
-        given.model, given.grid, given.fixed, given.points, given.metrics, given.gradients, chunk_size=args.chunk_size
-    )
+    options = {"dtype": args.dtype, "chunk_size": args.chunk_size}
+    job = Job(given.model, given.grid, given.fixed, given.points, given.metrics, given.gradients, **options)
     summary, plot = Summary(job), Plot(job) if args.plot else None
     with _client(args.scheduler) as client:
         running, compiling = Run(job, client, watchers=[summary, plot] if plot else [summary]), None

@@ -2,9 +2,11 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.extend
 import numpy as np
 
 from qjax._declare import Model
@@ -26,15 +28,28 @@ def _digest(*parts: Any) -> str:
     return digest.hexdigest()
 
 
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """Every constant in a jaxpr, at any depth."""
+    yield from getattr(jaxpr, "consts", ())
+    used = [*(value for equation in jaxpr.eqns for value in equation.invars), *getattr(jaxpr, "jaxpr", jaxpr).outvars]
+    yield from (value.val for value in used if isinstance(value, jax.extend.core.Literal))
+    for inner in jax.tree.leaves([equation.params for equation in jaxpr.eqns]):
+        if hasattr(inner, "eqns"):
+            yield from _constants(inner)
+
+
 def _code(job: Job) -> str:
     """What a user's function computes, its fixed values and all that it closes over included."""
     point = {key: jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for key, column in job.traced.items()}
-    texts = []
+    digest = hashlib.sha256()
     with job.precision():
         for program in job.programs:
             traced = jax.jit(lambda swept, program=program: program.point({}, swept, {})).trace(point)
-            texts.append(traced.lower(lowering_platforms=("cpu",)).as_text())
-    return _digest(texts)
+            digest.update(traced.lower(lowering_platforms=("cpu",)).as_text().encode())
+            for value in _constants(traced.jaxpr):  # some versions of JAX leave arrays out of the text
+                is_key = jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
+                digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    return digest.hexdigest()
 
 
 def identity(job: Job) -> dict[str, Any]:

@@ -34,10 +34,10 @@ def workers(job: Job) -> list[Any]:
     return [devices[i % len(devices)] for i in range(threads)]
 
 
-def require_room(job: Job) -> None:
+def require_room(job: Job, copies: int = 1) -> None:
     """Refuse a job whose results do not fit in memory all at once."""
     require_memory(
-        job.space.size * job.point_bytes,
+        copies * job.space.size * job.point_bytes,
         f"the results at {job.space.size:,} points",
         'Stream them to disk with store="out.zarr" (-o out.zarr), keep fewer metrics, or use a coarser grid.',
     )

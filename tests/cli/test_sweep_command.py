@@ -44,6 +44,13 @@ def test_every_format_holds_the_sweep(command, kind):
     assert [path.name for path in Path("new").iterdir()] == [f"out.{kind}"]
 
 
+def test_single_precision_can_be_asked_for(command):
+    command("sweep s.toml -o out.parquet --dtype float32")
+    found = pd.read_parquet("out.parquet").erlang_b
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, qjax.sweep("erlang_b", GRID).erlang_b.values.ravel(), rtol=1e-4)
+
+
 def test_a_finished_store_is_summarised_and_drawn_again(command):
     first, again = command("sweep s.toml -o s.zarr").out, command("sweep s.toml -o s.zarr --plot p.png").out
     assert "All 35 points were in the store already" in again

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -111,11 +112,12 @@ def test_a_store_of_another_sweep_is_left_untouched(tmp_path, change, message):
     assert contents(tmp_path) == before
 
 
-def test_a_users_function_is_known_by_what_it_computes(tmp_path):
-    table = np.arange(2000.0)
+@pytest.mark.parametrize("nest", [lambda f: f, jax.jit], ids=["plain", "inside jit"])
+def test_a_users_function_is_known_by_what_it_computes(tmp_path, nest):
+    table, key = np.arange(2000.0), jax.random.key(0)
 
     def function(x):
-        return x * jnp.asarray(table.copy()).sum()
+        return nest(lambda x: x * jnp.asarray(table.copy()).sum())(x) + jax.random.bernoulli(key)
 
     first = qjax.sweep(function, {"x": [1.0]}, store=tmp_path / "a").load()
     qjax.sweep(function, {"x": [1.0]}, store=tmp_path / "a")
