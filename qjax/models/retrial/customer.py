@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._declare import Field, Number, model, result
-from qjax._numerics.forward import by_partials
 from qjax._numerics.lanes import lane_max
 from qjax._numerics.laplace import TERMS, invert_cdf
+from qjax._numerics.partials import by_partials
 from qjax._numerics.ranges import Range
 from qjax._numerics.special import power
 from qjax.dist import Continuous
