@@ -1,0 +1,131 @@
+"""Declares a simulator: a model that also takes a key and a run length, works in float64 and warns of trouble."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax._declare import Key, Model, Number, Parameter, Requirement, Setup, Size, Static, fields_of
+from qjax._numerics.ranges import WHOLE, Range, is_traced
+from qjax.simulate.driver import BLOCK
+from qjax.simulate.estimates import Simulation
+
+EVENTS: Any = 100_000
+REPLICATIONS = 32
+BLOCK_NUMBERS = 12 * BLOCK
+"""About how many numbers the draws and records of one replication hold."""
+
+_RUN = {
+    "key": Key("source of the random numbers"),
+    "events": Number(
+        f"events counted in each replication, rounded up to a multiple of {BLOCK}", Range(1, 1e10, whole=True)
+    ),
+    "replications": Static("independent runs, from whose spread the intervals come", Range(2, whole=True)),
+}
+
+
+class SimulationWarning(UserWarning):
+    """A run was too short, never settled, or filled a buffer of the simulator."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Optional(Number):
+    """A number that may be None, which leaves out the fields that need it."""
+
+    def read(self, name: str, value: Any) -> Any:
+        return None if value is None else super().read(name, value)
+
+    def check(self, name: str, value: Any) -> None:
+        if value is not None:
+            super().check(name, value)
+
+    def lengths(self, value: Any) -> dict[str, int]:
+        return {}
+
+    def fit(self, name: str, value: Any, lengths: dict[str, int], static: dict[str, Any]) -> Any:
+        return value
+
+    def leaf_axes(self, value: Any) -> list[int]:
+        return [] if value is None else [0]
+
+    def guard(self, value: Any) -> tuple[Any, Array]:
+        return (None, jnp.array(True)) if value is None else super().guard(value)
+
+
+def with_whole_sizes(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's argument kinds for its real system, which has no fraction of a server."""
+    return {name: dataclasses.replace(p, range=WHOLE) if isinstance(p, Size) else p for name, p in parameters.items()}
+
+
+@jax.custom_jvp
+def _constant(operands: Any) -> Any:
+    return operands
+
+
+@_constant.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise ValueError("a simulation has no derivative, as its events are discrete: differentiate the model instead")
+
+
+def troubles(rare: Sequence[str], buffer_full: bool, unsettled: bool) -> str:
+    """What a user must know about a run, given the names of its rare fields; empty if all is well."""
+    said = []
+    if rare:
+        said.append(
+            f"the run was too short to measure {', '.join(rare)}: half_width is only a rough bound there, or NaN. "
+            "Raise events"
+        )
+    if buffer_full:
+        said.append("the simulator ran out of places for customers, which biases the results. Raise max_customers")
+    if unsettled:
+        said.append(
+            "the system reached no steady state: it is unstable, has several regimes, or needs more events. "
+            "The intervals do not hold"
+        )
+    return "; ".join(said)
+
+
+class Simulator(Model):
+    """A public simulator. Made by `simulator`."""
+
+    def point(self, setup: Setup, operands: Mapping[str, Any]) -> tuple[Any, Array]:
+        return super().point(setup, _constant(operands))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        doubles = jax.config.jax_enable_x64
+        with jax.enable_x64(True):
+            found: Simulation = super().__call__(*args, **kwargs)
+            if is_traced(found):
+                return found if doubles else jax.tree.map(_single, found)
+            on_host = jax.tree.map(np.asarray, found)
+        if said := _explain(on_host):
+            warnings.warn(f"{self.name}: {said}", SimulationWarning, stacklevel=2)
+        return found if doubles else on_host  # outside the scope, JAX would round its float64 arrays on first use
+
+
+def _single(array: Array) -> Array:
+    return array.astype(jnp.float32) if array.dtype.kind == "f" else array
+
+
+def _explain(found: Simulation) -> str:
+    seen = {name: getattr(found.seen, name) for name, f in fields_of(type(found.seen)).items() if not f.distribution}
+    rare = [name for name, flags in seen.items() if flags is not None and not flags.all()]
+    return troubles(rare, bool(found.buffer_full.any()), bool((~found.converged & ~found.buffer_full).any()))
+
+
+def simulator(
+    name: str,
+    *,
+    example: dict[str, Any],
+    footprint: Callable[..., float],
+    requires: Sequence[Requirement] = (),
+    **parameters: Parameter,
+) -> Callable[[Callable[..., Simulation]], Simulator]:
+    """Declare a simulator as `model` declares a model. `key`, `events` and `replications` need no declaring."""
+    kinds, given = parameters | _RUN, {"key": 0} | example
+    return lambda function: Simulator(f"simulate.{name}", function, kinds, requires, footprint, given)

@@ -1,0 +1,164 @@
+"""Runs the replications of any event process: random numbers in blocks, a warm-up that adapts, and running totals."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from scipy.special import stdtrit
+
+from qjax._numerics.special import ratio
+
+BLOCK = 256
+"""Events that share one draw of random numbers and one update of the totals."""
+_WARM_UP_SHARE = 8  # the first rounds of warm-up each take one part in this many of `events`
+_PATIENCE = 2**20 // BLOCK  # however short the run, the warm-up may take this many blocks
+_LEAST_DRIFT = 0.01  # of a level, in customers
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Binned:
+    """For each event of a block, a weight to add to one of `bins` totals."""
+
+    index: Array
+    weight: Array
+    bins: int = field(metadata={"static": True})
+
+
+class Process(NamedTuple):
+    """One replication of a system."""
+
+    start: Callable[[Array], Any]
+    """The first state. Its argument is true in every second replication, which may start from the other extreme."""
+    draw: Callable[[Array], Any]
+    """From a key, the random numbers of a block."""
+    step: Callable[[Any, Any], tuple[Any, Any]]
+    """From a state and one event's random numbers, the next state and a short record."""
+    tally: Callable[[Any, Any], dict[str, Array | Binned]]
+    """From a block's random numbers and records, what each event adds to each total.
+
+    "level" has a column for each slow count, such as the number of customers. The warm-up waits for these to settle.
+    """
+
+
+class Run(NamedTuple):
+    """What the replications saw after the warm-up."""
+
+    totals: dict[str, Array]
+    """Each has a first axis of replications."""
+    independent: Array
+    """How many independent looks at the system all the events are worth."""
+    settled: Array
+
+
+class Roster(NamedTuple):
+    """Rows about the customers present, in no order: the last row fills the place of one that leaves.
+
+    A write waits until the next read. XLA updates an array in place only when no read comes before the write, and
+    would otherwise copy every row at every event.
+    """
+
+    rows: Array
+    slots: Array
+    pending: Array
+
+    @classmethod
+    def of(cls, places: int, writes: tuple[int, ...] = (), row: tuple[int, ...] = ()) -> "Roster":
+        """Zeros in `places` rows and a spare one, where `writes` is the shape of the slots that an event writes."""
+        return cls(jnp.zeros((places + 1, *row)), jnp.zeros(writes, jnp.int32), jnp.zeros(writes + row))
+
+    def read(self, *slots: Array) -> tuple[Array, Array]:
+        """The rows, brought up to date, and those at `slots`."""
+        rows = self.rows.at[self.slots].set(self.pending, mode="promise_in_bounds", wrap_negative_indices=False)
+        return rows, rows.at[as_index(jnp.stack(slots))].get(mode="clip", wrap_negative_indices=False)
+
+
+def as_index(position: Array) -> Array:
+    """The whole part of a real position."""
+    return position.astype(jnp.int32)
+
+
+def holding_time(rate: Array) -> Array:
+    """The mean stay in a state that is left at `rate`. It weighs the state with less noise than a drawn time would."""
+    return 1 / jnp.where(rate > 0, rate, 1.0)
+
+
+def _is_binned(value: Any) -> bool:
+    return isinstance(value, Binned)
+
+
+def _add(total: Array, value: Array | Binned) -> Array:
+    if isinstance(value, Binned):
+        return total.at[as_index(value.index)].add(value.weight.astype(total.dtype), mode="drop")
+    return total + value.sum(0, dtype=total.dtype)
+
+
+def _drifts(level: Array, before: Array, chance: float) -> Array:
+    """Whether a level has moved since the round before, or still shows where each replication started.
+
+    Each of these t-tests raises a false alarm with the given `chance`.
+    """
+
+    def differs(gaps: Array) -> Array:
+        noise = stdtrit(len(gaps) - 1, 1 - chance / 2) * gaps.std(0, ddof=1) / math.sqrt(len(gaps))
+        return (jnp.abs(gaps.mean(0)) > noise + _LEAST_DRIFT).any()
+
+    moved = differs(level - before)
+    return moved | differs(level[1::2] - level[:-1:2]) if len(level) >= 4 else moved
+
+
+class _Round(NamedTuple):
+    """Where the replications stand after a round of blocks."""
+
+    states: Any
+    totals: dict[str, Array]
+    level: Array
+    before: Array
+    spent: Array
+    length: Array  # of the next round
+    measuring: Array  # whether the next round is the one that counts
+    done: Array
+
+
+def run(process: Process, key: Array, events: Array, replications: int) -> Run:
+    """Warm up in rounds of doubling length until the levels settle, and then total `events` more in each replication."""
+
+    def block(key: Array, state: Any) -> tuple[Any, dict[str, Any]]:
+        draws = process.draw(key)
+        state, records = lax.scan(process.step, state, draws)
+        added: dict[str, Any] = process.tally(draws, records)
+        return state, added | {"level_squared": added["level"] ** 2}
+
+    def advance(key: Array, state: Any, totals: dict[str, Array]) -> tuple[Any, dict[str, Array]]:
+        state, added = block(key, state)
+        return state, {name: _add(total, added[name]) for name, total in totals.items()}
+
+    def next_block(i: Array, carry: Any) -> Any:
+        return jax.vmap(advance)(jax.random.split(jax.random.fold_in(key, i), replications), *carry)
+
+    shapes = jax.eval_shape(lambda: block(key, process.start(jnp.array(False)))[1])
+    zeros = {
+        name: jnp.zeros((replications, *((s.bins,) if _is_binned(s) else s.shape[1:]))) for name, s in shapes.items()
+    }
+    blocks = as_index(jnp.ceil(events / BLOCK))
+
+    def next_round(last: _Round) -> _Round:
+        spent = last.spent + last.length
+        states, totals = lax.fori_loop(last.spent, spent, next_block, (last.states, zeros))
+        level = totals["level"] / last.length / BLOCK
+        calm = (last.spent > 0) & ~_drifts(level, last.level, 0.05)
+        ready = calm | (spent >= jnp.maximum(4 * blocks, _PATIENCE))
+        return _Round(states, totals, level, last.level, spent, jnp.where(ready, blocks, spent), ready, last.measuring)
+
+    states, no = jax.vmap(process.start)(jnp.arange(replications) % 2 == 1), jnp.array(False)
+    first = _Round(states, zeros, zeros["level"], zeros["level"], 0 * blocks, blocks // _WARM_UP_SHARE + 1, no, no)
+    end = lax.while_loop(lambda last: ~last.done, next_round, first)
+
+    count = BLOCK * blocks.astype(float)
+    spread = end.totals["level_squared"].mean(0) / count - end.level.mean(0) ** 2
+    looks = jnp.clip(ratio(spread, end.level.var(0, ddof=1), count), 1.0, count).min()
+    return Run(end.totals, replications * looks, ~_drifts(end.level, end.before, 1e-5))

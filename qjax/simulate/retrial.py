@@ -1,0 +1,175 @@
+"""The retrial queue with collisions and breakdowns, customer by customer."""
+
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qjax._declare import Field, result
+from qjax._numerics.ranges import WHOLE
+from qjax.dist import Continuous
+from qjax.models.retrial.system import DISTRIBUTION, EXAMPLE, PARAMETERS, REQUIRES, SERVER_STATE, System
+from qjax.simulate.declare import BLOCK_NUMBERS, EVENTS, REPLICATIONS, Optional, simulator
+from qjax.simulate.driver import BLOCK, Binned, Process, Roster, as_index, holding_time, run
+from qjax.simulate.estimates import Ratio, Simulation, share, summarise, variance
+from qjax.simulate.support import support
+
+_IDLE, _BUSY, _DOWN = 0.0, 1.0, 2.0
+
+
+@result
+class Retrial(NamedTuple):
+    """The fields of `retrial.exact`, `retrial.retrials` and `retrial.delays`."""
+
+    distribution: Annotated[Array, DISTRIBUTION]
+    mean_customers: Annotated[Array, Field("mean number in the orbit and in service")]
+    var_customers: Annotated[Array, Field("variance of that number")]
+    server_state: Annotated[Array, SERVER_STATE]
+    throughput: Annotated[Array, Field("rate of completed services")]
+    mean_response: Annotated[Array, Field("mean time from a call to the end of its service")]
+    var_response: Annotated[Array, Field("variance of the response time")]
+    mean_waiting: Annotated[Array, Field("mean time in the orbit")]
+    var_waiting: Annotated[Array, Field("variance of the waiting time")]
+    mean_retrials: Annotated[Array, Field("mean number of entries into the orbit")]
+    variance: Annotated[Array, Field("variance of the number of retrials")]
+    pmf: Annotated[Array | None, Field("share of customers with exactly `count` retrials", probability=True)]
+    waiting_cdf: Annotated[Array | None, Field("share that waits no longer than `at`", probability=True)]
+    response_cdf: Annotated[Array | None, Field("share with a response time up to `at`", probability=True)]
+
+
+class _State(NamedTuple):
+    customers: Array
+    server: Array
+    serving: Array  # the slot of the customer in service
+    clock: Array
+    roster: Roster  # of each customer: when it called, its retrials, and its time in service
+
+
+def _process(system: System, at: Array | None, count: Array | None) -> Process:
+    """Every event ends a service, by completing or interrupting it, so no remaining service time is kept."""
+    sources = system.sources
+
+    def start(crowded: Array) -> _State:
+        zero = jnp.zeros(())
+        return _State(zero + crowded * sources, zero, zero, zero, Roster.of(sources, (2,), (3,)))
+
+    def draw(key: Array) -> tuple[Array, ...]:
+        keys = jax.random.split(key, 3)
+        services = jnp.repeat(system.service.sample(keys[2], (BLOCK // 2,)), 2)  # two events in a row use one at most
+        return jax.random.uniform(keys[0], (BLOCK,)), jax.random.exponential(keys[1], (BLOCK,)), services
+
+    def step(state: _State, draws: tuple[Array, ...]) -> tuple[_State, Any]:
+        (n, server, serving, clock, roster), (u, wait, service) = state, draws
+        idle, busy = server == _IDLE, server == _BUSY
+        calls = system.calls(n)
+        attempts = calls + (n - busy) * system.retry
+        rate = attempts + jnp.where(idle, system.idle_failure, jnp.where(busy, system.busy_failure, system.repair))
+        gap = wait * holding_time(rate)
+        completes = busy & ((service <= gap) | (rate == 0))
+        gap, x = jnp.where(completes, service, gap), u * rate
+        calling, attempt = ~completes & (x < calls), ~completes & (x < attempts)
+
+        place = jnp.minimum(jnp.floor((x - calls) / system.retry), n - busy - 1)
+        mover = jnp.where(calling, n, jnp.where(attempt, place + (busy & (place >= serving)), sources))
+        rows, (served, moved, last) = roster.read(serving, mover, n - 1)
+        served += gap * jnp.array([0.0, 0.0, 1.0])
+        moved = jnp.where(calling, (clock + gap) * jnp.array([1.0, 0.0, 0.0]), moved + jnp.array([0.0, 1.0, 0.0]))
+        slots = as_index(jnp.stack([jnp.where(busy, serving, sources), mover]))
+        roster = Roster(rows, slots, jnp.stack([jnp.where(completes, last, served), moved]))
+
+        after_attempt = jnp.where(idle, _BUSY, jnp.where(busy, _IDLE, _DOWN))
+        fails = ~completes & (server != _DOWN) & (rate > attempts)
+        after = jnp.where(attempt, after_attempt, jnp.where(fails, _DOWN, _IDLE))
+        retrials = jnp.where(completes, served[1], attempt * moved[1])
+        record = n, server, gap, completes, retrials, clock + gap - served[0], served[2]
+        return _State(n + calling - completes, after, mover, clock + gap, roster), record
+
+    def tally(_: Any, record: tuple[Array, ...]) -> dict[str, Any]:
+        n, server, time, done, retrials, age, in_service = record
+        waiting = jnp.where(done & (retrials > 0), jnp.maximum(age - in_service, 0.0), 0.0)
+        response = jnp.where(done, waiting + in_service, 0.0)
+        added = {
+            # The customers' ages may settle long after their number has.
+            "level": jnp.stack([n, retrials], -1),
+            "time": time,
+            "states": Binned(n, time, sources + 1),
+            "server": Binned(server, time, 3),
+            "done": done,
+        }
+        for name, value in {"retrials": done * retrials, "waiting": waiting, "response": response}.items():
+            added |= {name: value, f"{name}_squared": value**2}
+        if count is not None:
+            added["pmf"] = done & (retrials == count)
+        if at is not None:
+            added |= {"waiting_cdf": done & (waiting <= at), "response_cdf": done & (response <= at)}
+        return added
+
+    return Process(start, draw, step, tally)
+
+
+@simulator(
+    "retrial",
+    example=EXAMPLE,
+    footprint=lambda sources, replications: replications * (8 * sources + BLOCK_NUMBERS),
+    requires=REQUIRES,
+    at=Optional("the time at which the distribution functions are wanted"),
+    count=Optional("the number of retrials whose chance is wanted", WHOLE),
+    **PARAMETERS,
+)
+def retrial(
+    key: Array,
+    *,
+    sources: int,
+    arrival_rate: Array,
+    retrial_rate: Array,
+    idle_failure_rate: Array,
+    busy_failure_rate: Array,
+    repair_rate: Array,
+    service: Continuous,
+    at: Array | None = None,
+    count: Array | None = None,
+    events: Array = EVENTS,
+    replications: int = REPLICATIONS,
+) -> Simulation:
+    """Simulate retrials with collisions and breakdowns, with real draws of the service time.
+
+    The fields are those of `retrial.exact`, `retrial.retrials` (given `count`) and `retrial.delays` (given `at`). An
+    array of counts or times shares one run. Half the replications start empty and half with every source in the
+    orbit, so a system with two regimes is reported as not converged.
+    """
+    system = System.of(
+        sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
+    )
+    found = run(_process(system, at, count), key, events, replications)
+    total, time, done = found.totals, found.totals["time"], found.totals["done"]
+    silent, (shortest, longest) = arrival_rate == 0, support(service)
+    reliable = (idle_failure_rate == 0) & ((busy_failure_rate == 0) | silent)
+    direct = reliable & ~silent & (sources == 1)  # nobody ever enters the orbit
+    n = jnp.arange(sources + 1.0)
+    present, squares = (total["states"] * n).sum(1), (total["states"] * n**2).sum(1)
+
+    def spread(name: str) -> Ratio:
+        return variance(done, total[name], total[f"{name}_squared"], direct)
+
+    laws = {} if count is None else {"pmf": share(total["pmf"], done, direct)}
+    if at is not None:
+        decided = (service.cdf(at) == 0) & (at <= shortest) | (direct & (at >= longest))
+        laws["waiting_cdf"] = share(total["waiting_cdf"], done, direct)
+        laws["response_cdf"] = share(total["response_cdf"], done, decided)
+    return summarise(
+        Retrial,
+        found,
+        distribution=Ratio(total["states"], time, silent),
+        mean_customers=Ratio(present, time, silent, unit=sources),
+        var_customers=variance(time, present, squares, silent),
+        server_state=Ratio(total["server"], time, jnp.stack([silent & reliable, silent, reliable])),
+        throughput=Ratio(done, time, silent, unit=arrival_rate),
+        mean_response=Ratio(total["response"], done, direct),
+        var_response=spread("response"),
+        mean_waiting=Ratio(total["waiting"], done, direct),
+        var_waiting=spread("waiting"),
+        mean_retrials=Ratio(total["retrials"], done, direct),
+        variance=spread("retrials"),
+        **laws,
+    )
