@@ -10,6 +10,7 @@ from jax.scipy.special import ndtr
 
 from qjax._numerics.incomplete import gamma_tails
 from qjax._numerics.ranges import NON_NEGATIVE, POSITIVE, Range
+from qjax._numerics.special import log
 from qjax.dist.law import Continuous, draw_index, sums_to_one
 
 
@@ -100,7 +101,7 @@ class LogNormal(Continuous):
 
     def _score(self, x: Any) -> Array:
         centre, spread = self.normal()
-        return (jnp.log(jnp.where(x > 0, x, 1.0)) - centre) / spread
+        return (log(jnp.where(x > 0, x, 1.0)) - centre) / spread
 
     def cdf(self, x: Any) -> Array:
         return jnp.where(x > 0, ndtr(self._score(x)), 0.0)

@@ -7,7 +7,7 @@ the axis of amounts, so a heavy tail costs nothing.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,12 @@ from jax.scipy.special import erfc
 from qjax._numerics.lanes import any_lane, lane_max
 from qjax._numerics.special import precision
 from qjax.dist import Atoms, HyperExponential, LogNormal
+from qjax.dist.laplace import transform
 from qjax.models.fractional.series import Walk, walk_over
 from qjax.models.fractional.sums import Tails, whole_steps
 
 Inverted = LogNormal | HyperExponential | Atoms
 NODES = 32  # terms of the series taken at once
-LOGNORMAL_POINTS = 160
 _FEWEST_NODES = 128  # these resolve whatever lies as far from the amount as 0 does
 _COUNTS = 64  # values of k that share one pass over the transform
 
@@ -32,58 +32,51 @@ def noise() -> float:
     return float(precision().eps) ** 0.75
 
 
-def _transform(law: Inverted, s: Array) -> Array:
-    """E exp(−sX) − 1 for a vector s in the first quadrant, accurate however small."""
-    if isinstance(law, HyperExponential):
-        return -jnp.add(*(weight * s * phase.mean / (1 + s * phase.mean) for weight, phase in law.phases()))
-    if isinstance(law, Atoms):
-        return law.expectation(jnp.expm1(-s[:, None] * law.values))
-    # The trapezoidal rule in log X, on a path moved off the real axis to where exp(−sX) hardly oscillates.
-    centre, spread = law.normal()
-    fixed = lax.stop_gradient(spread)
-    step = (18 + fixed) / LOGNORMAL_POINTS
-    z = step * jnp.arange(LOGNORMAL_POINTS) - 9 - 1j * jnp.minimum(jnp.angle(s) / fixed, 2)[:, None]
-    terms = jnp.exp(-z * z / 2) * jnp.expm1(-s[:, None] * jnp.exp(centre + spread * z))
-    return terms.sum(-1) * step / math.sqrt(2 * math.pi)
-
-
 def common_step(law: Atoms) -> Array:
     """The greatest step of which every value is a multiple, or 0 if there is none above round-off."""
     values = lax.stop_gradient(jnp.where(law.weights > 0, law.values, 0.0))
     top, eps = values.max(), precision().eps
 
-    def misfits(step: Array) -> Array:
-        return jnp.abs(values - step * jnp.round(values / step))
+    def sizeable(pool: Array) -> Array:
+        return pool > eps**0.5 * top
 
-    def refine(step: Array) -> Array:
-        """Euclid's step, by the largest remainder. Dividing the top value anew keeps round-off from growing."""
-        return top / jnp.round(top / misfits(step).max())
+    def euclid(pool: Array) -> Array:
+        least = jnp.where(sizeable(pool), pool, jnp.inf).argmin()
+        return jnp.abs(pool - pool[least] * jnp.round(pool / pool[least])).at[least].set(pool[least])
 
-    def searching(step: Array) -> Array:
-        return (misfits(step).max() > 8 * eps * top) & (step > 4 * eps**0.5 * top)
-
-    step = lax.while_loop(searching, refine, top)
-    return jnp.where(step > 4 * eps**0.5 * top, step, 0.0)
+    step = top / jnp.round(top / lax.while_loop(lambda pool: sizeable(pool).sum() > 1, euclid, values).max())
+    return jnp.where(jnp.all(jnp.abs(values - step * jnp.round(values / step)) <= 4 * eps * top), step, 0.0)
 
 
-def _plan(law: Inverted, x: Array, fewest: Array, most: Array) -> tuple[Array, Array, int]:
-    """For sums of `fewest` to `most` demands: where to invert, the terms that resolve them there, and their cap."""
-    law, mean = lax.stop_gradient(law), lax.stop_gradient(law.mean)
+class _Plan(NamedTuple):
+    """How to invert at one amount."""
+
+    x: Array
+    nodes: Array
+    cap: int
+    exact: Any = False  # on a lattice: whether the nodes cover the period of the transform, so nothing is cut off
+    step: Any = 1.0
+
+
+def _plan(law: Inverted, x: Array, fewest: Array, most: Array) -> _Plan:
+    """The plan for sums of `fewest` to `most` demands. Their finest feature is the spread of one sum."""
     if isinstance(law, Atoms):
-        # Half-way between two multiples of a common step the cdf is flat, and the same as at x.
-        step, cap = common_step(law), min(max(2**22 // law.values.shape[-1], 2**10), 2**16)
-        unit = jnp.where(step > 0, step, 1.0)
-        x = jnp.where(step > 0, (whole_steps(x, unit) + 0.5) * unit, x)
-        return x, jnp.clip(2 * _FEWEST_NODES * x / step, _FEWEST_NODES, cap), cap
-    count = jnp.clip(x / mean, fewest, most)
+        step, cap = common_step(law), min(max(2**22 // law.values.shape[-1], 2**10), 2**17)
+        unit = jnp.where(step > 0, step, lax.stop_gradient(x))
+        steps = whole_steps(x, unit) + 0.5  # half-way to the next, the cdf is the same
+        exact = (step > 0) & (2 * steps <= cap)
+        return _Plan(jnp.where(step > 0, steps * step, x), jnp.where(exact, 2 * steps, cap), cap, exact, unit)
+    count = jnp.clip(x / law.mean, fewest, most)
     bulk = 14 * jnp.sqrt(count) / jnp.minimum(law.cv, 1)
-    return x, _FEWEST_NODES + jnp.minimum(bulk, _FEWEST_NODES * x / jnp.abs(x - count * mean)), 2**19
+    return _Plan(x, _FEWEST_NODES + jnp.minimum(bulk, _FEWEST_NODES * x / jnp.abs(x - count * law.mean)), 2**19)
 
 
 def _invert(law: Inverted, x: Array, counts: tuple[Any, Any], compound: Callable[[Array], Any]) -> Tails:
-    """Vectors of laws at x. `compound` turns `_transform` into their transforms, and their masses less those."""
+    """Vectors of laws at x. `compound` maps E exp(−sX) − 1 to their transforms, and their masses less those."""
     positive = x > float(precision().tiny) ** 0.5 * law.mean
-    x, nodes, cap = _plan(law, jnp.where(positive, x, law.mean), *counts)
+    x, nodes, cap, exact, step = _plan(
+        law, jnp.where(positive, x, lax.stop_gradient(jnp.where(law.mean > 0, law.mean, 1.0))), *counts
+    )
     nodes, fixed = lax.stop_gradient((nodes, x))
     damping = -0.2 * math.log(precision().eps)  # at a period of 4x, this balances aliasing against round-off
     at_zero = compound(-law.survival(jnp.zeros((1, 1))))
@@ -93,10 +86,12 @@ def _invert(law: Inverted, x: Array, counts: tuple[Any, Any], compound: Callable
             j = block * NODES + jnp.arange(NODES) + 0.5
             s = (damping + 0.5j * math.pi * j) / fixed
             turn = jnp.exp(damping + 0.5j * math.pi * (j % 4) + s * (x - fixed)) / (2 * fixed)
-            below, above = compound(_transform(law, s)[:, None])
-            terms = (jnp.stack([below, above, below * s[:, None]]) * (turn / s)[:, None]).real
+            below, above = compound((-s * transform(law, s).held)[:, None])
+            on_lattice = jnp.expm1(s * step) * jnp.exp(-s * step / 2) / step if isinstance(law, Atoms) else s
+            kernel = turn / jnp.where(exact, on_lattice, s)
+            terms = (jnp.stack([below, above, below * s[:, None]]) * kernel[:, None]).real
             share = j / nodes / jnp.array([[1.0], [0.75]])
-            windows = jnp.where(share < 1, erfc(12 * (share - 0.58)) / 2, 0.0)
+            windows = jnp.where(exact, j < nodes, jnp.where(share < 1, erfc(12 * (share - 0.58)) / 2, 0.0))
             return totals + (windows[:, None, :, None] * terms).sum(2)
 
         blocks = lane_max(jnp.ceil(nodes / NODES).astype(jnp.int32))
@@ -130,7 +125,11 @@ def occupation(load: Array, law: Inverted, x: Array) -> Tails:
     one = load * none
 
     def compound(less_one: Array) -> tuple[Array, Array]:
-        return jnp.exp(load * less_one) - none - one * (1 + less_one), one * less_one - jnp.expm1(load * less_one)
+        light = jnp.where(load < 1, load, 0.0) * (1 + less_one)
+        heavy = jnp.exp(load * less_one) - none - one * (1 + less_one)
+        return jnp.where(load < 1, none * (jnp.expm1(light) - light), heavy), one * less_one - jnp.expm1(
+            load * less_one
+        )
 
     spread = 8 * jnp.sqrt(lax.stop_gradient(load)) + 8
     rest = _invert(law, x, (jnp.maximum(load - spread, 1), load + spread), compound)

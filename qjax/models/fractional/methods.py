@@ -6,9 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._numerics.partials import by_partials
-from qjax.dist import Atoms, Discrete, Discretized, Exponential, Gamma, Law, LogNormal, Table
+from qjax.dist import Atoms, Discrete, Discretized, Exponential, Gamma, Law, Table
 from qjax.models.fractional import inversion, lattice
-from qjax.models.fractional.series import exponential_walk, poisson_mixture, queue_mixture, walk_over
+from qjax.models.fractional.series import (
+    exponential_mixture,
+    exponential_walk,
+    poisson_mixture,
+    queue_mixture,
+    walk_over,
+)
 from qjax.models.fractional.sums import CLOSED_FORMS, Tails
 
 
@@ -17,8 +23,7 @@ def working_set(law: Law) -> int:
     if isinstance(law, Table | Discretized):
         return 4 * lattice.LENGTHS[1]
     if isinstance(law, inversion.Inverted):
-        points = law.values.shape[-1] if isinstance(law, Atoms) else inversion.LOGNORMAL_POINTS
-        return 4 * inversion.NODES * (points if isinstance(law, Atoms | LogNormal) else 32)
+        return 4 * inversion.NODES * (max(law.values.shape[-1], 32) if isinstance(law, Atoms) else 128)
     return 16 if isinstance(law, Exponential) else 256
 
 
@@ -40,6 +45,9 @@ def _occupation(load: Array, law: Law, at: Array) -> Tails:
 
 def occupation(load: Array, law: Law, at: Array) -> Tails:
     """The law of the occupied resources at one amount, when there is no limit on them."""
+    if isinstance(law, Exponential):
+        found = by_partials(exponential_mixture, load, at / law.mean, apart=True)
+        return found._replace(density=found.density / law.mean)
     return by_partials(_occupation, load, law, at)
 
 
@@ -59,5 +67,5 @@ def _limited(most: int, load: Array, law: Law, at: Array, capacity: Array) -> tu
 def limited(load: Array, law: Law, at: Array, capacity: Array, most: int) -> tuple[Array, Array, Array]:
     """The cdf at `at`, the blocking and their error. A discrete law takes a whole capacity, which may reach `most`."""
     if isinstance(law, Exponential):
-        return by_partials(_exponential, load, at / law.mean, capacity / law.mean)
+        return by_partials(_exponential, load, at / law.mean, capacity / law.mean, apart=True)
     return by_partials(partial(_limited, most), load, law, at, capacity)

@@ -6,11 +6,17 @@ from jax import Array, lax
 from qjax._numerics.roots import implicit_root, search_root, without_derivatives
 from qjax._numerics.special import log, precision
 from qjax.dist import Atoms, Deterministic, Discrete, Law
-from qjax.models.fractional.inversion import common_step
+from qjax.models.fractional.inversion import Inverted, common_step
 from qjax.models.fractional.methods import occupation
+from qjax.models.fractional.sums import Tails
 
 _MOST_PROBES = 200
-_RISK_ERROR = 1e-3  # an answer stands if the error of its survival is at most this share of the risk
+_RISK_ERROR = 1e-2  # an answer stands if the error of its survival is at most this share of the risk
+
+
+def _sure(found: Tails, risk: Array) -> Array:
+    """Whether the survival is known well enough to be compared with the risk."""
+    return found.error <= jnp.maximum(jnp.abs(found.survival - risk), _RISK_ERROR * risk)
 
 
 def _whole_steps(load: Array, law: Law, risk: Array, step: Array) -> Array:
@@ -27,7 +33,7 @@ def _whole_steps(load: Array, law: Law, risk: Array, step: Array) -> Array:
         low, high, doubt, probes = state
         found = occupation(load, law, (count := middle(low, high)) * step)
         met = ~(found.survival > risk * (1 + 8 * precision().eps))
-        doubt |= ~(found.error <= jnp.maximum(jnp.abs(found.survival - risk), _RISK_ERROR * risk))
+        doubt |= ~_sure(found, risk)
         return jnp.where(met, low, count), jnp.where(met, count, high), doubt, probes + 1
 
     start = -jnp.ones(()), jnp.full((), jnp.inf, float), jnp.array(False), jnp.int32(0)
@@ -45,8 +51,7 @@ def _smooth(load: Array, law: Law, risk: Array) -> Array:
 
     def residual(log_amount: Array) -> tuple[Array, Array]:
         found = occupation(load, law, amount := jnp.exp(log_amount))
-        sure = found.error <= jnp.maximum(jnp.abs(found.survival - risk), _RISK_ERROR * risk)
-        return jnp.where(sure, gap(found.survival), jnp.nan), amount * found.density / found.survival
+        return jnp.where(_sure(found, risk), gap(found.survival), jnp.nan), amount * found.density / found.survival
 
     def search() -> Array:
         start = jnp.log(law.mean * (load + (1 + jnp.sqrt(load)) * jnp.sqrt(-jnp.log(risk))))
@@ -61,11 +66,15 @@ def _smooth(load: Array, law: Law, risk: Array) -> Array:
 
 def quantile(load: Array, law: Law, risk: Array) -> Array:
     """The least x >= 0 with P(R > x) <= risk, or NaN if the survival cannot be computed finely enough to tell."""
+    drowned = isinstance(law, Inverted) and risk < float(precision().eps) ** 0.6 * jnp.minimum(load, 1)
+    risk = jnp.where(drowned, 1.0, risk)
     if isinstance(law, Discrete | Deterministic | Atoms):
         step = law.value if isinstance(law, Deterministic) else jnp.ones(())
         if isinstance(law, Atoms):
             step = common_step(law)
             step = jnp.where(step > 0, step, lax.stop_gradient(jnp.where(law.mean > 0, law.mean, 1.0)) * 2.0**-16)
-        return step * without_derivatives(_whole_steps, load, law, risk, step)
-    needed = -jnp.expm1(-load) > risk
-    return jnp.where(needed, _smooth(jnp.where(needed, load, 1.0), law, jnp.where(needed, risk, 0.5)), 0.0)
+        amount = step * without_derivatives(_whole_steps, load, law, risk, step)
+    else:
+        needed = -jnp.expm1(-load) > risk
+        amount = jnp.where(needed, _smooth(jnp.where(needed, load, 1.0), law, jnp.where(needed, risk, 0.5)), 0.0)
+    return jnp.where(drowned, jnp.nan, amount)

@@ -10,17 +10,21 @@ from qjax._numerics.lanes import any_lane
 from qjax._numerics.special import poisson, precision
 from qjax.models.fractional.sums import Tails
 
-MOST_TERMS = 2**23
+_MOST_TERMS = 2**23
 _STRIDE = 4  # terms taken at once on each side of the mode
 _FEWEST = 3  # at load 0 these terms carry the first two derivatives
 _FRESH = 24  # a running Poisson term is computed afresh this often, so that it can rise out of underflow
 
 
+def _hopeless(mean: Array) -> Array:
+    """Whether a Poisson count spreads over too many terms, or over numbers that are not all representable."""
+    return mean > min(1 / precision().eps, (_MOST_TERMS / 80) ** 2)
+
+
 def poisson_mixture(load: Array, sums: Callable[[Array], Tails]) -> Tails:
     """Theorems 1, 3 and 4, but for the empty system: Σ_{k>=1} P(N = k) sums(k), from the mode of N outward."""
-    limits = precision()
     mode = jnp.floor(lax.stop_gradient(load))
-    hopeless = mode > min(1 / limits.eps, (MOST_TERMS / 40) ** 2)
+    hopeless = _hopeless(mode)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         taken, totals, _ = state
@@ -30,11 +34,46 @@ def poisson_mixture(load: Array, sums: Callable[[Array], Tails]) -> Tails:
         totals += (weights * jnp.stack(sums(jnp.maximum(k, 1))[:3])).sum(-1)
         # The terms left above add at most their weight to the survival, and those left below to the cdf.
         left = weights[_STRIDE - 1 :: _STRIDE] * (1 + load / (taken + _STRIDE))
-        return taken + _STRIDE, totals, jnp.any(left > limits.eps * totals[1::-1]) & ~hopeless
+        return taken + _STRIDE, totals, jnp.any(left > precision().eps * totals[1::-1]) & ~hopeless
 
     start = jnp.int32(0), jnp.zeros(3), jnp.array(True)
-    _, totals, unfinished = lax.while_loop(lambda s: any_lane(s[2]) & (s[0] < MOST_TERMS), advance, start)
+    _, totals, unfinished = lax.while_loop(lambda s: any_lane(s[2]) & (s[0] < _MOST_TERMS), advance, start)
     return Tails(totals[0], totals[1], totals[2], jnp.where(unfinished | hopeless, jnp.inf, 0.0))
+
+
+def _next_poisson(taken: Array, k: Array, term: Array, mean: Array) -> Array:
+    """The Poisson probability of k, from that of k − 1, after `taken` steps."""
+    return lax.cond(taken % _FRESH == 0, lambda: poisson(k, mean), lambda: term * mean * (1 / k))
+
+
+def exponential_mixture(load: Array, at: Array) -> Tails:
+    """Theorem 5, with `at` in mean demands: at most `at` is occupied if N <= M, the Poisson count of demands that fit.
+
+    The smaller tail is summed over the count with the smaller mean, from where its terms rise out of underflow.
+    """
+    eps, lower = precision().eps, at + 1 < load
+    least = lax.stop_gradient(jnp.minimum(load, at))
+    first = jnp.floor(jnp.maximum(least - 40 * jnp.sqrt(least), 0))
+    hopeless = _hopeless(least)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        taken, customers, fitting, passed, tail, density = state
+        k = first + taken
+        customers = _next_poisson(taken, k, customers, load)
+        density += customers * fitting
+        fitting = _next_poisson(taken, k, fitting, at)
+        tail += jnp.where(lower, fitting * (passed + customers), customers * passed)
+        return taken + 1, customers, fitting, passed + jnp.where(lower, customers, fitting), tail, density
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        taken, customers, fitting, _, tail, _ = state
+        k, term = first + taken, jnp.where(lower, fitting, customers)
+        return ~hopeless & ((k <= least + _FEWEST) | (term * k > eps * tail * (k - least)))
+
+    start = jnp.zeros(()), *[jnp.zeros_like(least)] * 5
+    *_, tail, density = lax.while_loop(lambda s: any_lane(unfinished(s)) & (s[0] < _MOST_TERMS), advance, start)
+    error = jnp.where(hopeless, jnp.inf, 0.0)
+    return Tails(jnp.where(lower, tail, 1 - tail), jnp.where(lower, 1 - tail, tail), density, error)
 
 
 class Fit(NamedTuple):
@@ -73,17 +112,12 @@ def walk_over(sums: Callable[[Array, Any], tuple[Any, Tails]], memory: Any = (),
     return Walk(memory, advance, noise)
 
 
-def _next_poisson(k: Array, term: Array, mean: Array) -> Array:
-    """The Poisson probability of k, from that of k − 1."""
-    return lax.cond(k % _FRESH == 0, lambda: poisson(k, mean), lambda: term * mean * (1 / k))
-
-
 def exponential_walk(at: Array, capacity: Array) -> Walk:
     """Theorem 8: the number of exponential demands that fit is Poisson. Amounts are in mean demands."""
 
     def advance(k: Array, terms: tuple[Array, Array], before: Pair) -> tuple[Any, Pair, Any]:
         def fit(old: Fit, term: Array, amount: Array) -> tuple[Array, Fit]:
-            following, survival = _next_poisson(k, term, amount), old.survival + term
+            following, survival = _next_poisson(k, k, term, amount), old.survival + term
             # Where 1 − survival is lost in round-off its first term stands in, which tells when it is negligible.
             lost = (1 - survival < following) | ((k > amount) & (following < precision().eps))
             return following, Fit(jnp.where(lost, following, 1 - survival), survival, term)
@@ -133,7 +167,7 @@ def queue_mixture(load: Array, walk: Walk) -> tuple[Array, Array, Array]:
             s=m.s + 1,
             memory=memory,
             fits=(at, capacity),
-            term=_next_poisson(m.s + 1, m.term, load),
+            term=_next_poisson(m.s + 1, m.s + 1, m.term, load),
             fewer=fewer,
             gain=m.gain + fewer * at.drop,
             over=m.over + m.term * m.fits[1].survival,
@@ -146,12 +180,12 @@ def queue_mixture(load: Array, walk: Walk) -> tuple[Array, Array, Array]:
         """The results if every further queue behaved as this one does, and whether that is too rough."""
         (at, capacity), (gain, blocking, busy) = m.fits, queue(m)
         cdf, blocking = m.cdf + at.cdf + capacity.cdf * gain, m.blocking + capacity.cdf * blocking
-        rough = capacity.cdf * busy > eps * blocking + walk.noise
+        rough = capacity.cdf * busy > eps * jnp.minimum(cdf, blocking) + walk.noise
         return cdf, blocking, rough | ((cdf < 0.01) & (at.cdf > eps * cdf + walk.noise))
 
     zero = jnp.zeros_like(load)
     empty = Fit(zero + 1, zero, zero)
     start = _Mixture(jnp.zeros(()), walk.memory, (empty, empty), jnp.exp(-load), zero, zero, zero, zero, zero, zero)
-    last = lax.while_loop(lambda m: (m.s < _FEWEST) | (any_lane(totals(m)[2]) & (m.s < MOST_TERMS)), advance, start)
+    last = lax.while_loop(lambda m: (m.s < _FEWEST) | (any_lane(totals(m)[2]) & (m.s < _MOST_TERMS)), advance, start)
     cdf, blocking, rough = totals(last)
-    return cdf, blocking, jnp.where(rough & (last.s >= MOST_TERMS), jnp.inf, last.error)
+    return cdf, blocking, jnp.where(rough & (last.s >= _MOST_TERMS), jnp.inf, last.error)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from qjax._numerics.incomplete import binomial, binomial_tails, gamma_tails
 from qjax._numerics.special import poisson, polynomial, power, precision
-from qjax.dist import Binomial, Deterministic, Exponential, Gamma, Geometric, Law, Poisson, Uniform
+from qjax.dist import Binomial, Deterministic, Gamma, Geometric, Law, Poisson, Uniform
 
 
 class Tails(NamedTuple):
@@ -27,10 +27,9 @@ def whole_steps(amount: Array, step: Any) -> Array:
     return jnp.floor(lax.stop_gradient(amount / step) * (1 + 4 * precision().eps))
 
 
-def _gamma(law: Gamma | Exponential, k: Array, x: Array) -> Tails:
-    shape = law.shape if isinstance(law, Gamma) else 1.0
-    rate = shape / law.mean
-    below, above, density = gamma_tails(k * shape, x * rate)
+def _gamma(law: Gamma, k: Array, x: Array) -> Tails:
+    rate = law.shape / law.mean
+    below, above, density = gamma_tails(k * law.shape, x * rate)
     return Tails(below, above, density * rate)
 
 
@@ -99,7 +98,6 @@ def _uniform(law: Uniform, k: Array, x: Array) -> Tails:
 
 
 CLOSED_FORMS: dict[type[Law], Callable[[Any, Array, Array], Tails]] = {
-    Exponential: _gamma,
     Gamma: _gamma,
     Deterministic: _deterministic,
     Uniform: _uniform,
