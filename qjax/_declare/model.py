@@ -16,6 +16,7 @@ from qjax._declare.parameters import Key, Parameter, Requirement, Static
 from qjax._declare.results import Field, fields_of, map_fields
 from qjax._declare.sizes import Extent, Size
 from qjax._messages import unknown
+from qjax._numerics import tuning
 from qjax._numerics.machine import require_memory
 from qjax._numerics.ranges import WHOLE, is_traced, require
 from qjax._numerics.special import as_probability, precision
@@ -27,6 +28,8 @@ class Setup(NamedTuple):
     static: tuple[tuple[str, Any], ...]
     extents: tuple[tuple[str, Extent], ...]
     lengths: tuple[tuple[str, int], ...]
+    hasty: bool = False
+    """Leave out the model's fallback for rare points, which is then not compiled, and give NaN at those points."""
 
 
 class ArgumentError(TypeError, ValueError):
@@ -48,7 +51,8 @@ class Model:
         functools.update_wrapper(self, function)
         self.name, self.function, self.requires, self.example = name, function, requires, example
         self._footprint = footprint
-        own = inspect.signature(function).parameters
+        own = dict(inspect.signature(function).parameters)
+        self.has_fallback = own.pop("hasty", None) is not None
         self.parameters = {key: parameters[key] for key in own}
         self.defaults = {key: p.default for key, p in own.items() if p.default is not p.empty}
         self.sizes = {key: p for key, p in self.parameters.items() if isinstance(p, Size)}
@@ -189,6 +193,8 @@ class Model:
                     value = jnp.where(value <= extent.bound, value, extent.bound)
                 extent = extent._replace(value=value)
             arguments[key] = extent
+        if self.has_fallback:
+            arguments["hasty"] = setup.hasty
 
         def finish(value: Any, field: Field) -> Array:
             value = jnp.asarray(value)
@@ -232,12 +238,25 @@ class Model:
         return jax.tree.map(lambda out: out.reshape(batch + out.shape[1:]), mapped(*leaves))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        given = self.bind(*args, **kwargs)
+        return self._evaluate(self.bind(*args, **kwargs), self._compiled)
+
+    def once(self, **kwargs: Any) -> Any:
+        """The same as a call, but a small computation is compiled for a quick start instead of for speed."""
+        return self._evaluate(self.bind(**kwargs), self._quick)
+
+    def _quick(self, setup: Setup, operands: dict[str, Any]) -> Any:
+        options = tuning.compiler_options(self.footprint(setup) * math.prod(self._batch(operands)[0]))
+        return jax.jit(self._broadcast, static_argnums=0, compiler_options=options)(setup, operands)
+
+    def _evaluate(self, given: dict[str, Any], compiled: Callable[..., Any]) -> Any:
         values = self.read(given)
         self.check(values)
         setup, operands = self.setup(values), self.operands(values)
         self.require_room(setup, math.prod(self._batch(operands)[0]))
-        output = self._compiled(setup, operands)
+        hasty = self.has_fallback and not is_traced(operands)
+        output = compiled(setup._replace(hasty=hasty), operands)
+        if hasty and (is_traced(output) or any(np.isnan(leaf).any() for leaf in jax.tree.leaves(output))):
+            output = compiled(setup, operands)
         if _all_single(given):
             return jax.tree.map(lambda out: out.astype(jnp.float32) if out.dtype.kind == "f" else out, output)
         return output
@@ -265,6 +284,8 @@ def model(
     **parameters: Parameter,
 ) -> Callable[[Callable[..., Any]], Model]:
     """Declare a model, written for one point with every argument in range.
+
+    A function with a slow fallback for rare points may take a further argument `hasty`; see `Setup.hasty`.
 
     Args:
         name: the dotted name by which users select it.

@@ -69,7 +69,7 @@ def _blend(pair: Array, field: Field, share: Array) -> Array:
     if pair.dtype.kind != "f":
         return lower & upper if pair.dtype.kind == "b" else jnp.maximum(lower, upper)
     # An end with no weight is left out, so that an infinite neighbour does not spoil a whole size.
-    finite = jnp.isfinite(pair).all(0)
+    finite = ~jnp.isinf(pair).any(0)
     ends = jnp.where(finite, pair, 1.0)
     blended = (1 - share) * ends[0] + share * ends[1]
     if field.probability and not field.distribution:

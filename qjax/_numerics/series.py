@@ -93,7 +93,7 @@ def _power(z: Spectrum, n: Array, bits: int) -> Spectrum:
 
 
 def _polynomial(groups: Array, used: Array, z: Spectrum) -> Spectrum:
-    """Horner's rule over the first `used` groups of real coefficients: two multiply-adds a term (Paterson-Stockmeyer)."""
+    """Horner's rule over `used` groups of real coefficients, at two multiply-adds a term (Paterson-Stockmeyer)."""
     powers = [z]
     for k in range(2, groups.shape[1] + 1):
         powers.append(powers[k // 2 - 1].times(powers[k - k // 2 - 1]))

@@ -8,7 +8,13 @@ CACHE_BYTES = 2**19
 LARGEST_BLOCK = 2048
 """The most points in a block on a CPU."""
 
-BLOCK_FACTORS: dict[str, float] = {"priority.exact": 32, "priority.merged": 4}
+BLOCK_FACTORS: dict[str, float] = {
+    "priority.exact": 32,
+    "priority.merged": 4,
+    "resource.signals": 8,
+    "resource.loss": 4,
+    "resource.signals_refined": 4,
+}
 """Models whose footprint is far from what their inner loop touches, and by how much to widen their blocks."""
 
 BLOCKS_PER_CALL = 64
@@ -20,8 +26,16 @@ CALL_BYTES = 2**23
 DEVICE_SHARE = 1 / 8
 """On an accelerator one block fills this share of the memory, by the model's own estimate."""
 
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-"""Compiler options for a sweep's own programs. Nothing global is set."""
+QUICK_BYTES = 2**26
+"""Work whose points hold less than this in all takes longer to optimise than to run unoptimised."""
+
+
+def compiler_options(held: float) -> dict[str, Any]:
+    """XLA's options for one of qjax's own programs, whose points hold this many bytes in all. Nothing global is set."""
+    if held < QUICK_BYTES:
+        return {"xla_backend_optimization_level": 0}
+    return {"xla_cpu_prefer_vector_width": 512, "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+
 
 SMALL_BLOCKS = (1, 64)
 """A sweep of up to four times one of these many points uses blocks no larger, so that it computes little padding."""
@@ -49,3 +63,9 @@ SERIES_TILE = 64
 
 LEAST_FFT_CAPACITY = 32
 """Below this capacity, `method="auto"` of the resource models convolves directly."""
+
+DESIGN_BLOCK = 128
+"""The most candidates that a search of `qjax.design` evaluates in one call."""
+
+DESIGN_BLOCK_BYTES = 2**22
+"""The most that those candidates hold together."""

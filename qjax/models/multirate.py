@@ -37,7 +37,7 @@ def _link(loads: Array, demands: tuple[int, ...], capacity: Extent, queue: Exten
     def at_whole(units: Any, places: Any) -> Link:
         q = link_weights(loads, demands, units, places, capacity.bound, queue.bound)
         share = ratio(1.0, q.top[0] + q.rest[0])
-        carried = sum(loads[i] * (rest * share) * t for i, (t, rest) in enumerate(zip(demands, q.rest, strict=True)))
+        carried = sum((loads[i] * (q.rest[i] * share) * t for i, t in enumerate(demands)), jnp.zeros(()))
         return Link(jnp.stack([top * share for top in q.top]), carried, q.queued * share, q.states * share)
 
     return interpolate(at_whole, capacity, queue)

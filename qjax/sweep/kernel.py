@@ -4,6 +4,7 @@ import functools
 import math
 import threading
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qjax._declare import Model, Setup
+from qjax._declare import Key, Model, Setup
 from qjax._numerics import tuning
 from qjax._numerics.machine import cores, memory_limit, require_memory
 from qjax._numerics.special import precision
 from qjax.sweep.program import Program
+from qjax.sweep.status import Status
 
 
 def _power_of_two(most: float) -> int:
@@ -25,35 +27,41 @@ def _power_of_two(most: float) -> int:
 class Kernel:
     """Evaluates a program at any number of points, on any local device, compiling once for each device."""
 
-    def __init__(self, program: Program, operands: dict[str, Any], swept: dict[str, Any], most: int) -> None:
-        self.program = program
-        self.variables, widest = program.describe(operands, swept)
+    def __init__(
+        self, program: Program, operands: dict[str, Any], swept: dict[str, Any], most: int, hasty: bool = True
+    ) -> None:
         model, setup = program.function, program.shaping
-        factor = 1.0
+        self.program, self._shapes, self._has_fallback = program, (operands, swept), False
         if isinstance(model, Model) and isinstance(setup, Setup):
-            self.held, factor = model.footprint(setup), tuning.BLOCK_FACTORS.get(model.name, 1.0)
-            if program.gradients:
-                self.held = max(2 * self.held, 2 * widest)
+            self._has_fallback = hasty and model.has_fallback
+            traced = replace(program, shaping=setup._replace(hasty=self._has_fallback)).trace(operands, swept)
+            self.held = 2 * max(model.footprint(setup), traced.widest) if program.gradients else model.footprint(setup)
+            factor = tuning.BLOCK_FACTORS.get(model.name, 1.0)
+            # A simulator runs long on little memory, and of a user's function nothing is known.
+            brief = most in tuning.SMALL_BLOCKS and not any(isinstance(p, Key) for p in model.parameters.values())
         else:
-            self.held = 4 * widest
+            traced = program.trace(operands, swept)
+            self.held, factor, brief = 4 * traced.widest, 1.0, False
+        self._point, self.variables = traced.point, traced.variables
         require_memory(self.held, "one point of this sweep", "Use smaller sizes, or fewer metrics and gradients.")
         self.point_bytes = sum(
             math.prod(v.shape) * v.dtype.itemsize for v in (*self.variables.values(), *swept.values())
         )
         device = jax.local_devices()[0]
-        self._on_cpu = device.platform == "cpu"
-        if self._on_cpu:
+        if device.platform == "cpu":
             fits = min(factor * tuning.CACHE_BYTES / self.held, memory_limit() / (16 * cores() * self.held))
             self.block = _power_of_two(min(fits, tuning.LARGEST_BLOCK, most))
             self.blocks = _power_of_two(min(tuning.BLOCKS_PER_CALL, tuning.CALL_BYTES / self.point_bytes / self.block))
+            options = tuning.compiler_options(self.held * most if brief else math.inf)
         else:
-            self.block, self.blocks = device_block(device, self.held + self.point_bytes, most), 1
-        self._compiled = jax.jit(self._loop, compiler_options=tuning.CPU_OPTIONS if self._on_cpu else None)
+            self.block, self.blocks, options = device_block(device, self.held + self.point_bytes, most), 1, None
+        self._compiled = jax.jit(self._loop, compiler_options=options)
+        self._careful: Kernel | None = None
         self._warm: set[Any] = set()
         self._lock = threading.Lock()
 
     def _loop(self, operands: dict[str, Any], swept: dict[str, Array], used: Array) -> dict[str, Array]:
-        lanes = jax.vmap(lambda one: self.program.point(operands, one, {}), axis_size=self.block)
+        lanes = jax.vmap(lambda one: self._point(operands, one), axis_size=self.block)
 
         def next_block(i: Array, outputs: dict[str, Array]) -> dict[str, Array]:
             block = lanes({key: column[i] for key, column in swept.items()})
@@ -88,7 +96,26 @@ class Kernel:
                     padded[:length], padded[length : used * self.block] = column[rows], column[rows.stop - 1]
                 swept[key] = padded.reshape(self.blocks, self.block, *column.shape[1:])
             outputs = self._call(device, operands, swept, np.int32(used))
-            yield rows, {k: np.asarray(v).reshape(capacity, *v.shape[2:])[:length] for k, v in outputs.items()}
+            found = {k: np.asarray(v).reshape(capacity, *v.shape[2:])[:length] for k, v in outputs.items()}
+            if self._has_fallback:
+                found = self._mend(found, operands, {key: column[rows] for key, column in columns.items()}, device)
+            yield rows, found
+
+    def _mend(
+        self, found: dict[str, np.ndarray], operands: dict[str, Any], columns: Mapping[str, np.ndarray], device: Any
+    ) -> dict[str, np.ndarray]:
+        """Compute again, with the model's fallback, the points that went wrong without it."""
+        failed = np.flatnonzero(np.isin(found["status"], (Status.NOT_CONVERGED, Status.NOT_A_NUMBER)))
+        if not failed.size:
+            return found
+        with self._lock:
+            self._careful = self._careful or Kernel(self.program, *self._shapes, min(self.block, 4), hasty=False)
+        found = {name: values.copy() for name, values in found.items()}
+        again = {key: column[failed] for key, column in columns.items()}
+        for rows, mended in self._careful.calls(operands, again, failed.size, device):
+            for name, values in mended.items():
+                found[name][failed[rows]] = values
+        return found
 
 
 def device_block(device: Any, point_bytes: float, most: int) -> int:

@@ -32,6 +32,16 @@ class Variable(NamedTuple):
         return np.nan if self.dtype.kind in "fc" else self.dtype.type(0)
 
 
+class Traced(NamedTuple):
+    """A program whose Python code has run."""
+
+    point: Callable[..., dict[str, Array]]
+    """(operands, swept) -> every output."""
+    variables: dict[str, Variable]
+    widest: float
+    """The bytes of the widest array on the way."""
+
+
 class Constants:
     """Arguments that a user's function gets as they are. Equal values share compiled code."""
 
@@ -121,8 +131,8 @@ class Program:
                 fields[label] = Field(f"derivative of {name} in {key}", own)
         return outputs
 
-    def describe(self, operands: dict[str, Any], swept: dict[str, Any]) -> tuple[dict[str, Variable], float]:
-        """The outputs, found without computing them, and the bytes of the widest array on the way."""
+    def trace(self, operands: dict[str, Any], swept: dict[str, Any]) -> Traced:
+        """Run the Python code, once, on placeholders of these shapes."""
         fields: dict[str, Field] = {}
         traced, shapes = jax.make_jaxpr(partial(self.point, fields=fields), return_shape=True)(operands, swept)
         fields["status"] = Field("0 where the point was computed without trouble")
@@ -130,7 +140,12 @@ class Program:
         for name, field in fields.items():
             axes = _axes(name, field, shapes[name].ndim)
             variables[name] = Variable(shapes[name].shape, shapes[name].dtype, replace(field, axes=axes))
-        return variables, max(_array_bytes(traced.jaxpr), default=8)
+
+        def replay(*args: Any) -> dict[str, Array]:
+            outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(args))
+            return dict(zip(sorted(shapes), outputs, strict=True))
+
+        return Traced(replay, variables, max(_array_bytes(traced.jaxpr), default=8))
 
 
 def _axes(name: str, field: Field, count: int) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from qjax._numerics.special import precision
 from qjax.dist import Discrete, Geometric
 from qjax.models.resource import solvers
 from qjax.models.resource.product_form import Demand, System
-from qjax.models.resource.solvers import Loss, Signals, Traffic
+from qjax.models.resource.solvers import Loss, Path, Signals, Traffic
 
 _SIZES: dict[str, Any] = {
     "servers": Size("N, the most customers at once", bounds=("max_servers",)),
@@ -46,15 +46,18 @@ _SIGNALS_EXAMPLE = {
 }
 
 
-def _solve(solver: Callable[..., Any], laws: Sequence[Discrete], servers: Extent, capacity: Extent, method: str) -> Any:
-    """`solver(system, demands, fft)` at the whole sizes around the given ones."""
+def _solve(
+    solver: Callable[..., Any], laws: Sequence[Discrete], servers: Extent, capacity: Extent, method: str, hasty: bool
+) -> Any:
+    """`solver(system, demands, path)` at the whole sizes around the given ones."""
     tables = [(law.pmf(capacity.bound + 1), law.tail(capacity.bound + 1)) for law in laws]
     wanted = method == "fft" or (method == "auto" and capacity.bound >= tuning.LEAST_FFT_CAPACITY)
+    path = Path.DIRECT if not wanted or precision().bits < 64 else Path.FFT_OR_NAN if hasty else Path.FFT
 
     def at_whole(most: Any, units: Any) -> Any:
         system = System(jnp.asarray(most, float), units, servers.bound, capacity.bound)
         demands = [Demand(system.within(pmf), tail) for pmf, tail in tables]
-        return solver(system, demands, wanted and precision().bits == 64)
+        return solver(system, demands, path)
 
     return interpolate(at_whole, servers, capacity)
 
@@ -67,12 +70,22 @@ def _solve(solver: Callable[..., Any], laws: Sequence[Discrete], servers: Extent
     **_SOLVER,
     example={"loads": [8.0, 3.0], "demands": [Geometric(mean=2.0), Geometric(mean=4.0)], "servers": 15, "capacity": 40},
 )
-def loss(*, loads: Array, demands: Sequence[Discrete], servers: Extent, capacity: Extent, method: str = "auto") -> Loss:
+def loss(
+    *,
+    loads: Array,
+    demands: Sequence[Discrete],
+    servers: Extent,
+    capacity: Extent,
+    method: str = "auto",
+    hasty: bool = False,
+) -> Loss:
     """A loss system with random resource requirements: the exact product form, equations (1) to (8).
 
     A customer is lost if every server is busy or its demand exceeds the free units.
     """
-    return _solve(lambda system, laws, fft: solvers.loss(system, loads, laws, fft), demands, servers, capacity, method)
+    return _solve(
+        lambda system, laws, path: solvers.loss(system, loads, laws, path), demands, servers, capacity, method, hasty
+    )
 
 
 @model("resource.signals", **SIGNAL_PARAMETERS, **_SOLVER, example=_SIGNALS_EXAMPLE)
@@ -86,6 +99,7 @@ def signals(
     servers: Extent,
     capacity: Extent,
     method: str = "auto",
+    hasty: bool = False,
 ) -> Signals:
     """Random resource requirements with signals: the paper's two-flow approximation, equations (1) to (9).
 
@@ -94,11 +108,12 @@ def signals(
     """
     rates = arrival_rate / service_rate, signal_rate / service_rate
     return _solve(
-        lambda system, laws, fft: solvers.two_flow(system, Traffic(*rates, *laws), fft),
+        lambda system, laws, path: solvers.two_flow(system, Traffic(*rates, *laws), path),
         (demand, signal_demand),
         servers,
         capacity,
         method,
+        hasty,
     )
 
 
@@ -113,6 +128,7 @@ def signals_refined(
     servers: Extent,
     capacity: Extent,
     method: str = "auto",
+    hasty: bool = False,
 ) -> Signals:
     """Random resource requirements with signals, allowing for the server and units that a signalled customer frees.
 
@@ -121,9 +137,10 @@ def signals_refined(
     """
     rates = arrival_rate / service_rate, signal_rate / service_rate
     return _solve(
-        lambda system, laws, fft: solvers.refined(system, Traffic(*rates, *laws), fft),
+        lambda system, laws, path: solvers.refined(system, Traffic(*rates, *laws), path),
         (demand, signal_demand),
         servers,
         capacity,
         method,
+        hasty,
     )

@@ -137,9 +137,9 @@ def find_tilt(
 
 def _state(system: System, below: Array, last: Array, log_tilt: Array, errors: Any = None) -> State:
     below, last = system.mirror(below), system.mirror(last)
-    # Gapped demands may never fill the last units, and untilting from there would lose range in extreme overload.
-    fullest = jnp.argmax(below + last > 0) if errors is None else 0
-    decay = jnp.exp(jnp.minimum(log_tilt * (system.units - fullest), _DEPTH))
+    # Gapped demands may seldom fill the last units, and untilting from there would lose range in extreme overload.
+    peak = (jnp.log(lax.stop_gradient(below + last)) + log_tilt * system.units).max() if errors is None else 0.0
+    decay = jnp.exp(jnp.minimum(log_tilt * system.units - peak, 0.6 * precision().maxexp))
     below, last = below * decay, last * decay
     total = (below + last).sum()
     size = lax.stop_gradient(jnp.where(total > 0, total, 1.0))

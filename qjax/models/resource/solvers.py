@@ -1,5 +1,6 @@
 """The three resource models at whole sizes, each on either path."""
 
+import enum
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, TypeVar
 
@@ -52,8 +53,18 @@ class Signals(NamedTuple):
     iterations: Annotated[Array, Field("steps that the fixed point took")]
 
 
-def _checked(fast: T, trusted: Array, careful: Callable[[], T]) -> T:
+class Path(enum.Enum):
+    """How to compute."""
+
+    DIRECT = enum.auto()
+    FFT = enum.auto()
+    FFT_OR_NAN = enum.auto()
+
+
+def _checked(path: Path, fast: T, trusted: Array, careful: Callable[[], T]) -> T:
     """The FFT path's result, or the direct path's where the former's error estimate is out of tolerance."""
+    if path is Path.FFT_OR_NAN:
+        return jax.tree.map(lambda x: jnp.where(trusted, x, jnp.nan if x.dtype.kind == "f" else False), fast)
     return lax.cond(
         any_lane(~trusted), lambda: jax.tree.map(lambda a, b: jnp.where(trusted, a, b), fast, careful()), lambda: fast
     )
@@ -68,7 +79,7 @@ def _by_fft(system: System, w: Array, tilt: Tilt) -> State:
     return transform.state(transform.of(w), transform.first_moment(w))
 
 
-def loss(system: System, loads: Array, demands: list[Demand], fft: bool) -> Loss:
+def loss(system: System, loads: Array, demands: list[Demand], path: Path) -> Loss:
     """The product form itself."""
     w = sum((loads[i] * demand.pmf for i, demand in enumerate(demands)), jnp.zeros(()))
     tilt = _fixed_tilt(system, w)
@@ -78,7 +89,7 @@ def loss(system: System, loads: Array, demands: list[Demand], fft: bool) -> Loss
         blocking = jnp.stack([state.blocking(demand) for demand in demands])
         return Loss(blocking, customers, state.mean_occupied(system), system.mirror(state.open + state.full))
 
-    if not fft:
+    if path is Path.DIRECT:
         return results(directly(system, w, tilt))
     state = _by_fft(system, w, tilt)
     assert state.doubt is not None
@@ -86,7 +97,7 @@ def loss(system: System, loads: Array, demands: list[Demand], fft: bool) -> Loss
     trusted = jnp.all((noise + full_noise + wrapped) * decay <= (ABSOLUTE + RELATIVE * (state.open + state.full)) / 2)
     for i, demand in enumerate(demands):
         trusted &= state.resolves(found.blocking[i], demand)
-    return _checked(found, trusted, lambda: results(directly(system, w, tilt)))
+    return _checked(path, found, trusted, lambda: results(directly(system, w, tilt)))
 
 
 class Traffic(NamedTuple):
@@ -139,7 +150,7 @@ def _fluid(system: System, traffic: Traffic) -> tuple[Tilt, Array, Array]:
     return tilt, *lax.stop_gradient((customers(mass), most))
 
 
-def two_flow(system: System, traffic: Traffic, fft: bool) -> Signals:
+def two_flow(system: System, traffic: Traffic, path: Path) -> Signals:
     """The paper's fixed point, as the balance of the customers who leave and enter."""
     tilt, guess, most = _fluid(system, traffic)
 
@@ -162,7 +173,7 @@ def two_flow(system: System, traffic: Traffic, fft: bool) -> Signals:
         rtol = float(precision().eps) ** 0.6
         return finish(state_at, without_derivatives(lambda: search_root(residual, start, 0, most, rtol=rtol)))[0]
 
-    if not fft:
+    if path is Path.DIRECT:
         return careful(guess)
 
     # The spectrum is linear in Ñ, so two transforms serve every step.
@@ -183,10 +194,10 @@ def two_flow(system: System, traffic: Traffic, fft: bool) -> Signals:
     found, state = finish(lambda x: transform.state(traffic.mix(x, *spectra), traffic.mix(x, *moments)), rough)
     leaving, entering = flows(state, rough.value)
     trusted = traffic.resolved(state, found) & (jnp.abs(leaving - entering) <= 1e-10 * entering)
-    return _checked(found, trusted, lambda: careful(rough.value))
+    return _checked(path, found, trusted, lambda: careful(rough.value))
 
 
-def refined(system: System, traffic: Traffic, fft: bool) -> Signals:
+def refined(system: System, traffic: Traffic, path: Path) -> Signals:
     """Flow balance for each holding size j. The unknown is f_j/g_j, the customers who could move to j units."""
     tilt, guess, _ = _fluid(system, traffic)
     decay = jnp.exp(tilt.log * system.units)
@@ -194,17 +205,17 @@ def refined(system: System, traffic: Traffic, fft: bool) -> Signals:
     often = lax.stop_gradient(traffic.signal_demand.pmf * decay)
     scale = jnp.sqrt(ratio(often, often.sum()) + precision().eps ** 2) / (guess + precision().eps)
 
-    def solve(path: Callable[[System, Array, Tilt], State], noise: float) -> tuple[Signals, State]:
+    def solve(law: Callable[[System, Array, Tilt], State], noise: float) -> tuple[Signals, State]:
         def step(y: Array) -> Array:
             w = traffic.offered(y / scale)
-            free = path(system, w, tilt).open
+            free = law(system, w, tilt).open
             fits = sums_after(free) + free
             least = noise * lax.stop_gradient(fits[0]) * decay  # keeps a ratio of two round-offs out
             return scale * (jnp.cumsum(w) + ratio(sums_after(w * fits), jnp.abs(fits) + least))
 
         def outcome(y: Array) -> tuple[State, Array, Array]:
             w = traffic.offered(y / scale)
-            state = path(system, w, tilt)
+            state = law(system, w, tilt)
             movers = state.open * jnp.cumsum(w)  # by the units that they would have, their own included
             alone = traffic.signal_demand.tail[jnp.asarray(system.capacity).astype(int)]
             return state, movers.sum(), ratio((movers * traffic.signal_demand.tail).sum(), movers.sum(), alone)
@@ -226,7 +237,7 @@ def refined(system: System, traffic: Traffic, fft: bool) -> Signals:
         state, customers, dropped = outcome(implicit_fixed_point(step, found.value))
         return traffic.results(system, state, dropped, found._replace(value=customers)), state
 
-    if not fft:
+    if path is Path.DIRECT:
         return solve(directly, 0.0)[0]
     found, state = solve(_by_fft, ABSOLUTE)
-    return _checked(found, traffic.resolved(state, found), lambda: solve(directly, 0.0)[0])
+    return _checked(path, found, traffic.resolved(state, found), lambda: solve(directly, 0.0)[0])
