@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qjax._numerics.special import exprel, polynomial, precision
+from qjax._numerics.averages import mean_decay, mean_inverse
+from qjax._numerics.special import precision
 from qjax.dist.continuous import Atoms, Deterministic, Exponential, Gamma, HyperExponential, LogNormal, Uniform
 from qjax.dist.law import Continuous
 
@@ -36,20 +37,21 @@ def _(law: Exponential, x: Array, origin: Any = 0.0) -> Transform:
 
 @transform.register
 def _(law: Gamma, x: Array, origin: Any = 0.0) -> Transform:
-    length = law.mean * _logrel(x * (law.mean / law.shape))
-    return Transform(x * (origin - length), length * exprel(-x * length))
+    length = law.mean * mean_inverse(x * (law.mean / law.shape), 0)
+    return Transform(x * (origin - length), length * mean_decay(x * length, 0))
 
 
 @transform.register
 def _(law: Deterministic, x: Array, origin: Any = 0.0) -> Transform:
-    return Transform(x * (origin - law.value), law.value * exprel(-x * law.value))
+    return Transform(x * (origin - law.value), law.value * mean_decay(x * law.value, 0))
 
 
 @transform.register
 def _(law: Uniform, x: Array, origin: Any = 0.0) -> Transform:
     width = law.high - law.low
-    held = law.low * exprel(-x * law.low) + jnp.exp(-x * law.low) * width * _exprel2(-x * width)
-    return Transform(x * (origin - law.low) + jnp.log(exprel(-x * width)), held)
+    flat = mean_decay(x * width, 0)
+    held = law.low * mean_decay(x * law.low, 0) + jnp.exp(-x * law.low) * width * (flat - mean_decay(x * width, 1))
+    return Transform(x * (origin - law.low) + jnp.log(flat), held)
 
 
 @transform.register
@@ -65,7 +67,7 @@ def _(law: Atoms, x: Array, origin: Any = 0.0) -> Transform:
     exponents = x[..., None] * (least - law.values)
     exponents = jnp.where(exponents.real < _widest(), exponents, 0.0)  # only atoms of no weight lie below `least`
     log = x * (origin - least) + jnp.log(law.expectation(jnp.exp(exponents)))
-    return Transform(log, law.expectation(law.values * exprel(-x[..., None] * law.values)))
+    return Transform(log, law.expectation(law.values * mean_decay(x[..., None] * law.values, 0)))
 
 
 @transform.register
@@ -80,7 +82,7 @@ def _(law: LogNormal, x: Array, origin: Any = 0.0) -> Transform:
     log = peak + jnp.log(weight * jnp.exp(decay - score**2 / 2 - peak[..., None]).sum(-1))
     near = jnp.abs(x) * jnp.exp(centre) < 1
     score, decay = (jnp.where(near[..., None], part, 0.0) for part in (score, decay))
-    held = weight * (jnp.exp(-(score**2) / 2) * values * exprel(decay)).sum(-1)
+    held = weight * (jnp.exp(-(score**2) / 2) * values * mean_decay(-decay, 0)).sum(-1)
     return Transform(x * origin + log, jnp.where(near, held, -jnp.expm1(log) / jnp.where(near, 1.0, x)))
 
 
@@ -134,8 +136,8 @@ def partial_transform(law: Deterministic | Atoms | Uniform, x: Array, at: Array,
     if isinstance(law, Uniform):
         end = jnp.where(at < law.low, law.low, jnp.where(at < law.high, at, law.high))
         falls = x >= fading
-        slope, top = jnp.where(falls, fading - x, x - fading), exponent(jnp.where(falls, law.low, end))
-        return jnp.exp(top) * exprel(slope * (end - law.low)) * (end - law.low) / (law.high - law.low)
+        slope, top = jnp.where(falls, x - fading, fading - x), exponent(jnp.where(falls, law.low, end))
+        return jnp.exp(top) * mean_decay(slope * (end - law.low), 0) * (end - law.low) / (law.high - law.low)
     if isinstance(law, Atoms):
         return law.expectation(jnp.exp(exponent(law.values)) * (law.values <= at))
     return jnp.exp(exponent(law.value)) * (law.value <= at)
@@ -144,19 +146,3 @@ def partial_transform(law: Deterministic | Atoms | Uniform, x: Array, at: Array,
 def _widest() -> float:
     """An exponent that leaves room for products."""
     return math.log(precision().max) / 3
-
-
-def _logrel(x: Array) -> Array:
-    """log(1 + x)/x, which is 1 at 0."""
-    small = jnp.abs(x) < 0.2
-    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
-    half = 1 / (2 + near)
-    series = half * polynomial([2 / (2 * k + 1) for k in range(9)], (near * half) ** 2)
-    return jnp.where(small, series, jnp.log(1 + far) / far)
-
-
-def _exprel2(x: Array) -> Array:
-    """(e^x − 1 − x)/x², which is 1/2 at 0."""
-    small = jnp.abs(x) < 0.5
-    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
-    return jnp.where(small, polynomial([1 / math.factorial(k + 2) for k in range(14)], near), (exprel(far) - 1) / far)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._declare import Field, Number, model, result
+from qjax._numerics.averages import reciprocal
 from qjax._numerics.lanes import lane_max
 from qjax._numerics.laplace import TERMS, invert_cdf
 from qjax._numerics.partials import by_partials
@@ -61,9 +62,8 @@ def _variance(square: Array, mean: Array) -> Array:
     return jnp.where(jnp.isfinite(square), jnp.maximum(square - mean**2, 0.0), jnp.inf)
 
 
-def _retrial_pmf(system: System, count: Array) -> Array:
+def _retrial_pmf(system: System, chain: Chain, count: Array) -> Array:
     """Each entry into the orbit ends in one retry, so a round of the loop follows the customer to its next retry."""
-    chain = chain_of(system)
     success, held, found = jnp.exp(chain.service.log), chain.service.held, chain.found
     until_retry = Passage(success, held, jnp.maximum(chain.others - 1, 0), 0.0, 0.0, system.retry)
 
@@ -76,6 +76,17 @@ def _retrial_pmf(system: System, count: Array) -> Array:
 
     start = Terms(success, 0 * success, 0 * success), (found.idle * success).sum()
     return lax.fori_loop(1, lane_max(count.astype(jnp.int32)) + 1, one_more, start)[1]
+
+
+def _retrial_law(system: System, count: Array) -> tuple[Array, Array, Array]:
+    """The chance of `count` retrials, their mean and their variance."""
+    chain = chain_of(system)
+    # Pairs of retries: the rate of a retry in each state, times the mean number that follow it.
+    left, stay = time_left(system, chain, 0.0), chain.stay
+    in_orbit = stay.idle * chain.service.held * left.cut + stay.down * left.down
+    pairs = system.retry**2 * ((chain.others + 1) * in_orbit + chain.others * stay.busy * left.idle).sum()
+    mean = system.retry * _mean_time(chain, 0.0)
+    return _retrial_pmf(system, chain, count), mean, _variance(2 * pairs + mean, mean)
 
 
 @model(
@@ -105,16 +116,9 @@ def retrials(
     system = System.of(
         sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
     )
-    chain, root = chain_of(system), least_root(system)
-    # Pairs of retries: the rate of a retry in each state, times the mean number that follow it.
-    left, stay = time_left(system, chain, 0.0), chain.stay
-    in_orbit = stay.idle * chain.service.held * left.cut + stay.down * left.down
-    pairs = system.retry**2 * ((chain.others + 1) * in_orbit + chain.others * stay.busy * left.idle).sum()
-    mean = system.retry * _mean_time(chain, 0.0)
+    root = least_root(system)
     return Retrials(
-        pmf=by_partials(_retrial_pmf, system, lax.stop_gradient(count)),
-        mean=mean,
-        variance=_variance(2 * pairs + mean, mean),
+        *by_partials(_retrial_law, system, lax.stop_gradient(count)),
         limit_pmf=root.success * power(root.failure, count),
         limit_mean=root.retrials,
         limit_variance=root.retrials * (1 + root.retrials),
@@ -150,13 +154,13 @@ def _through_orbit(system: System, chain: Chain, s: Array, origin: Array, respon
         weight += found.busy + found.down * level.down.slope + found.idle * own * level.cut.slope
         total += weight * level.idle.offset + found.down * level.down.offset + found.idle * own * level.cut.offset
         if isinstance(system.service, ROUGH):
-            total -= response * found.busy * system.retry * ending / (s + _stirring(system, others))
+            total -= response * found.busy * system.retry * ending * reciprocal(s + _stirring(system, others))
         else:
             total += response * found.idle * ending
         return (above, weight * level.idle.slope, total), None
 
     start = Above.nothing(s), jnp.zeros_like(s), jnp.zeros_like(s)
-    return lax.scan(jax.checkpoint(step), start, (chain.others, chain.found, chain.service), reverse=True)[0][2]
+    return lax.scan(step, start, (chain.others, chain.found, chain.service), reverse=True)[0][2]
 
 
 def _stirring(system: System, others: Array) -> Array:
@@ -179,7 +183,24 @@ def _direct(system: System, chain: Chain, at: Array) -> Array:
         served, late = (partial_transform(service, theta, at, fading) for fading in (0.0, rate))
         return found.idle * served + found.busy * system.retry / rate * (served - late)
 
-    return lax.map(jax.checkpoint(level), (chain.others, chain.found)).sum()
+    return lax.map(level, (chain.others, chain.found)).sum()
+
+
+def _delay_laws(system: System, at: Array) -> tuple[Array, ...]:
+    """The distribution functions, means and variances, each of the waiting time and then of the response time."""
+    chain = chain_of(system)
+    # No response is shorter than the shortest service. Counting time from there keeps a narrow law in focus.
+    origin, earliest = (lax.stop_gradient(lower_end(system.service, deviations)) for deviations in (12, 8))
+
+    def delay(response: Array) -> tuple[Array, Array, Array]:
+        start = response * origin
+        span = jnp.where(at > response * earliest, at - start, 0.0)
+        cdf = invert_cdf(lambda s: _through_orbit(system, chain, s, start, response), span)
+        return cdf, *_moments(system, chain, 1.0 * response)
+
+    cdf, mean, variance = jax.vmap(delay)(jnp.array([False, True]))
+    no_wait = (chain.found.idle * jnp.exp(chain.service.log)).sum()
+    return cdf[0] + no_wait, cdf[1] + _direct(system, chain, at), *mean, *variance
 
 
 @model(
@@ -209,25 +230,10 @@ def delays(
     system = System.of(
         sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
     )
-    chain, root = chain_of(system), least_root(system)
-    # No response is shorter than the shortest service. Counting time from there keeps a narrow law in focus.
-    origin, earliest = (lax.stop_gradient(lower_end(service, deviations)) for deviations in (12, 8))
-
-    def delay(response: Array) -> tuple[Array, Array, Array]:
-        start = response * origin
-        span = jnp.where(at > response * earliest, at - start, 0.0)
-        cdf = invert_cdf(lambda s: _through_orbit(system, chain, s, start, response), span)
-        return cdf, *_moments(system, chain, 1.0 * response)
-
-    cdf, mean, variance = jax.vmap(delay)(jnp.array([False, True]))
+    root = least_root(system)
     waiting = root.retrials / system.retry
     return Delays(
-        waiting_cdf=cdf[0] + (chain.found.idle * jnp.exp(chain.service.log)).sum(),
-        response_cdf=cdf[1] + _direct(system, chain, at),
-        mean_waiting=mean[0],
-        mean_response=mean[1],
-        var_waiting=variance[0],
-        var_response=variance[1],
+        *by_partials(_delay_laws, system, at),
         limit_waiting_cdf=root.success - root.failure * jnp.expm1(-system.retry * root.success * at),
         limit_mean_waiting=waiting,
         limit_mean_response=waiting + mean_service(system, root),

@@ -13,8 +13,9 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from qjax._declare import Field, model, result
+from qjax._numerics.averages import mean_decay, mean_inverse
 from qjax._numerics.roots import find_root, without_derivatives
-from qjax._numerics.special import precision, ratio
+from qjax._numerics.special import polynomial, precision, ratio
 from qjax.dist import Continuous
 from qjax.dist.laplace import transform
 from qjax.models.retrial.system import DISTRIBUTION, EXAMPLE, PARAMETERS, REQUIRES, SERVER_STATE, System
@@ -55,12 +56,12 @@ class Root(NamedTuple):
     @property
     def failure(self) -> Array:
         """q of equation (8)."""
-        return -jnp.expm1(-self.v)
+        return self.v * mean_decay(self.v, 0)
 
     @property
     def retrials(self) -> Array:
         """q/(1 − q), the mean number of retrials."""
-        return jnp.expm1(self.v)
+        return self.failure * jnp.exp(self.v)
 
 
 class _Server(NamedTuple):
@@ -75,16 +76,16 @@ class _Server(NamedTuple):
 def _server(system: System, a: Array) -> _Server:
     theta = a + system.busy_failure
     log_success, held = transform(system.service, theta)
-    rare = theta * held < 0.5
-    log_success = jnp.where(rare, jnp.log1p(-jnp.where(rare, theta * held, 0.0)), log_success)
+    cut = theta * held  # 1 − B*: while it is small, only it has the digits that a small q needs
+    log_success = jnp.where(cut < 0.01, -polynomial([0, *(1 / k for k in range(1, 9))], cut), log_success)
     busy = a * held
     down = (system.idle_failure + system.busy_failure * busy) / system.repair
-    return _Server(jnp.log1p(busy + down) - log_success, busy, down, held * jnp.exp(-log_success))
+    return _Server((busy + down) * mean_inverse(busy + down, 0) - log_success, busy, down, held * jnp.exp(-log_success))
 
 
 def _attempts(system: System, v: Array) -> Array:
     """a of equation (3), where κ1 : 1 − κ1 = λ q : σ (1 − q)."""
-    return system.retrial * ratio(system.arrival, system.retrial * jnp.exp(-v) - system.arrival * jnp.expm1(-v))
+    return system.retrial * ratio(system.arrival, system.retrial * jnp.exp(-v) + system.arrival * v * mean_decay(v, 0))
 
 
 def _residual(system: System, v: Array) -> Array:
@@ -111,11 +112,12 @@ def _survey(system: System, low: Array, high: Array) -> tuple[Array, Array]:
 
 def _isolate(system: System) -> tuple[Array, Array, Array]:
     """A bracket of the least root, and whether there is no other."""
-    rates = jnp.stack([system.arrival, system.retrial])
-    bounds = _server(system, rates).v  # a lies between λ and σ, and v rises with a
-    low, high = 0.999 * bounds.min(), 1.001 * bounds.max()
+    # a lies between λ and σ, a (1 − B*)/(a + γ1) <= 1, and −log B*(θ) <= θ E[S].
+    fastest = jnp.maximum(system.arrival, system.retrial) + system.busy_failure
+    high = 1 + (system.idle_failure + system.busy_failure) / system.repair + fastest * system.service.mean
+    low = jnp.zeros_like(high)
     # Beyond this a is so close to σ that the residual only rises.
-    settled = jnp.clip(jnp.log(system.retrial / system.arrival) + jnp.log1p(high) + 3, low, high)
+    settled = jnp.clip(jnp.log(system.retrial / system.arrival) + jnp.log(high) + 3, 1, high)
 
     def look(window: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
         v, residual = _survey(system, *window)

@@ -12,12 +12,15 @@ where C sums over the ways to cut a service short, and s discounts time. j falls
 can be eliminated from the top down.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from qjax._numerics.averages import reciprocal
 from qjax.dist.laplace import Transform, transform
 from qjax.models.retrial.stationary import Levels, weights
 from qjax.models.retrial.system import System
@@ -45,10 +48,8 @@ def chain_of(system: System) -> Chain:
     found = Levels(*(jnp.append(first, rest[:-1] * calls) for first, rest in zip(empty, levels, strict=True)))
     scale = 1 / found.total.sum()
 
-    def with_slope(theta: Array) -> tuple[Transform, Transform]:
-        return jax.jvp(lambda x: transform(system.service, x), (theta,), (jnp.ones_like(theta),))
-
-    service, slope = lax.map(jax.checkpoint(with_slope), system.interruptions(others + 1))
+    theta = system.interruptions(others + 1)
+    service, slope = jax.jvp(partial(transform, system.service), (theta,), (jnp.ones_like(theta),))
     return Chain(others, found.times(scale), levels.times(scale), service, slope)
 
 
@@ -74,18 +75,18 @@ class Passage(NamedTuple):
 
 
 class Above(NamedTuple):
-    """Level j + 1 in terms of I[j]. Each value is a multiple of I[j] plus its `gain`; `loss` is 1 less the multiple."""
+    """Level j + 1 in terms of I[j]: each of its values is a multiple of I[j] plus a gain."""
 
     idle: Array
     down: Array
-    gain: Terms
-    loss: Terms
+    rest: Terms
+    """For each value, its gain and 1 less its multiple, stacked. The two obey the same recursion."""
 
     @classmethod
     def nothing(cls, like: Array) -> "Above":
         """What lies above the top level, which no call reaches."""
         zero = jnp.zeros_like(like)
-        return cls(zero, zero, Terms(zero, zero, zero), Terms(zero, zero, zero))
+        return cls(zero, zero, Terms(*[jnp.stack([zero, zero])] * 3))
 
 
 class Line(NamedTuple):
@@ -93,6 +94,9 @@ class Line(NamedTuple):
 
     slope: Array
     offset: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.slope * x + self.offset
 
 
 class Level(NamedTuple):
@@ -106,28 +110,23 @@ class Level(NamedTuple):
 def eliminate(system: System, above: Above, others: Array, passage: Passage, source: Terms) -> tuple[Above, Level]:
     """Take one level out of the equations. The pivot is a sum of the ways to leave, as in state reduction."""
     calls, retries = system.calls(others + 1), others * system.retry
-    repair_time = 1 / (calls + system.repair + passage.discount)
-
-    def gather(higher: Terms, here: Terms) -> tuple[Terms, Array]:
-        down = (calls * higher.down + here.down) * repair_time
-        cut = calls * higher.idle + system.busy_failure * down
-        other = passage.held * cut + here.other
-        idle = calls * higher.other + retries * other + system.retry * passage.own * cut + system.idle_failure * down
-        return Terms(idle + here.idle, other, down), cut
-
+    repair_time = reciprocal(calls + system.repair + passage.discount)
     leaks = Terms(passage.discount + system.retry * passage.leaving, passage.discount * passage.held, passage.discount)
-    (gain, cut_gain), (loss, _) = gather(above.gain, source), gather(above.loss, leaks)
-    descent = retries * passage.success
-    pivot = 1 / (descent + loss.idle)
-    down = (calls * above.down + system.repair) * repair_time
-    cut = calls * above.idle + passage.rivals * system.retry + system.busy_failure * down
+    is_gain = (np.arange(2) == 0).reshape(2, *[1] * above.idle.ndim)
+    here = Terms(*(jnp.where(is_gain, gain, leak) for gain, leak in zip(source, leaks, strict=True)))
 
-    def settle(terms: Terms) -> Terms:
-        idle = terms.idle * pivot
-        return Terms(idle, terms.other + passage.held * cut * idle, terms.down + down * idle)
-
-    following = Above(descent * pivot, down * descent * pivot, settle(gain), settle(loss))
-    return following, Level(Line(following.idle, following.gain.idle), Line(down, gain.down), Line(cut, cut_gain))
+    down = Line((calls * above.down + system.repair) * repair_time, (calls * above.rest.down + here.down) * repair_time)
+    cut = Line(
+        calls * above.idle + passage.rivals * system.retry + system.busy_failure * down.slope,
+        calls * above.rest.idle + system.busy_failure * down.offset,
+    )
+    other = Line(passage.held * cut.slope, passage.held * cut.offset + here.other)
+    moves = calls * above.rest.other + retries * other.offset + system.retry * passage.own * cut.offset
+    moves += system.idle_failure * down.offset + here.idle
+    pivot = reciprocal(retries * passage.success + moves[1])
+    idle = Line(retries * passage.success * pivot, moves * pivot)
+    following = Above(idle.slope, down.slope * idle.slope, Terms(idle.offset, other(idle.offset), down(idle.offset)))
+    return following, Level(*(Line(line.slope, line.offset[0]) for line in (idle, down, cut)))
 
 
 class Values(NamedTuple):
@@ -144,11 +143,15 @@ def solve(system: System, others: Array, passage: Passage, source: Terms) -> Val
     _, levels = lax.scan(
         lambda above, row: eliminate(system, above, *row), Above.nothing(others[0]), rows, reverse=True
     )
-    _, idle = lax.scan(lambda below, line: (line.slope * below + line.offset,) * 2, others[0], levels.idle)
-    down = levels.down.slope * idle + levels.down.offset
-    following = jnp.append(idle[1:], 0.0)
-    cut = system.calls(others + 1) * following + others * system.retry * idle + system.busy_failure * down
-    return Values(idle, down, cut)
+    _, idle = lax.scan(lambda below, line: (line(below),) * 2, others[0], levels.idle)
+    down = levels.down(idle)
+    return Values(
+        idle,
+        down,
+        system.calls(others + 1) * jnp.append(idle[1:], 0.0)
+        + others * system.retry * idle
+        + system.busy_failure * down,
+    )
 
 
 def time_left(system: System, chain: Chain, in_service: Any) -> Values:
