@@ -10,8 +10,14 @@ from jax.scipy.special import ndtr
 
 from qjax._numerics.incomplete import gamma_tails
 from qjax._numerics.ranges import NON_NEGATIVE, POSITIVE, Range
-from qjax._numerics.special import log
+from qjax._numerics.special import log, precision
 from qjax.dist.law import Continuous, draw_index, sums_to_one
+
+
+def _from_zero(x: Any) -> Array:
+    """x as an array, 0 where it is negative. Unlike `maximum`, it keeps the whole slope at 0."""
+    x = jnp.asarray(x, float)
+    return jnp.where(x < 0, 0.0, x)
 
 
 class Exponential(Continuous):
@@ -23,10 +29,10 @@ class Exponential(Continuous):
         self._set(mean=mean)
 
     def cdf(self, x: Any) -> Array:
-        return -jnp.expm1(-jnp.where(x < 0, 0.0, x) / self.mean)
+        return -jnp.expm1(-_from_zero(x) / self.mean)
 
     def survival(self, x: Any) -> Array:
-        return jnp.exp(-jnp.where(x < 0, 0.0, x) / self.mean)
+        return jnp.exp(-_from_zero(x) / self.mean)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         return self.mean * jax.random.exponential(key, shape)
@@ -42,7 +48,7 @@ class Gamma(Continuous):
         self._set(mean=mean, shape=shape)
 
     def _tails(self, x: Any) -> tuple[Array, Array, Array]:
-        return gamma_tails(self.shape, jnp.where(x < 0, 0.0, x) * (self.shape / self.mean))
+        return gamma_tails(self.shape, _from_zero(x) * (self.shape / self.mean))
 
     def cdf(self, x: Any) -> Array:
         return self._tails(x)[0]
@@ -76,10 +82,10 @@ class Uniform(Continuous):
         return (self.low + self.high) / 2
 
     def cdf(self, x: Any) -> Array:
-        return jnp.clip((x - self.low) / (self.high - self.low), 0.0, 1.0)
+        return jnp.clip((jnp.asarray(x) - self.low) / (self.high - self.low), 0.0, 1.0)
 
     def survival(self, x: Any) -> Array:
-        return jnp.clip((self.high - x) / (self.high - self.low), 0.0, 1.0)
+        return jnp.clip((self.high - jnp.asarray(x)) / (self.high - self.low), 0.0, 1.0)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         return self.low + (self.high - self.low) * jax.random.uniform(key, shape)
@@ -99,15 +105,16 @@ class LogNormal(Continuous):
         variance = jnp.log1p(self.cv**2.0)
         return jnp.log(self.mean) - variance / 2, jnp.sqrt(variance)
 
-    def _score(self, x: Any) -> Array:
-        centre, spread = self.normal()
-        return (log(jnp.where(x > 0, x, 1.0)) - centre) / spread
+    def _beyond(self, x: Any, side: float) -> Array:
+        x, (centre, spread) = _from_zero(x), self.normal()
+        score = (log(jnp.where(x == 0, 1.0, jnp.minimum(x, precision().max ** 0.75))) - centre) / spread
+        return jnp.where(x == 0, (1 + side) / 2, ndtr(-side * score))
 
     def cdf(self, x: Any) -> Array:
-        return jnp.where(x > 0, ndtr(self._score(x)), 0.0)
+        return self._beyond(x, -1.0)
 
     def survival(self, x: Any) -> Array:
-        return jnp.where(x > 0, ndtr(-self._score(x)), 1.0)
+        return self._beyond(x, 1.0)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         centre, spread = self.normal()
@@ -127,7 +134,7 @@ class HyperExponential(Continuous):
         """The weight and the law of each phase. Each phase carries half of the mean."""
         square = (self.cv**2.0 - 1) / (self.cv**2.0 + 1)
         # The root has no slope at cv = 1, but the mixture is even in it: a nudge below round-off keeps the right one.
-        gap = jnp.sqrt(square + jnp.finfo(jnp.result_type(float)).eps)
+        gap = jnp.sqrt(square + precision().eps)
         rare = 1 / ((self.cv**2.0 + 1) * (1 + gap))
         return [(weight, Exponential.unchecked(mean=self.mean / (2 * weight))) for weight in (1 - rare, rare)]
 
@@ -159,7 +166,7 @@ class Deterministic(Continuous):
         return self.value
 
     def cdf(self, x: Any) -> Array:
-        return jnp.where(x >= self.value, 1.0, 0.0)
+        return jnp.where(jnp.asarray(x) >= self.value, 1.0, 0.0)
 
     def survival(self, x: Any) -> Array:
         return 1 - self.cdf(x)
@@ -203,4 +210,5 @@ class Atoms(Continuous):
         return self.expectation(self.values > jnp.asarray(x)[..., None])
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return jnp.asarray(self.values, float)[draw_index(key, self.weights, shape)]
+        pick = jnp.vectorize(lambda values, index: values[index], signature="(n),()->()")
+        return pick(jnp.asarray(self.values, float), draw_index(key, self.weights, shape))

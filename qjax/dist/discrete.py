@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qjax._numerics.incomplete import binomial
 from qjax._numerics.ranges import COUNTING, NON_NEGATIVE, WHOLE, Range
 from qjax._numerics.scaled import sums_after
-from qjax._numerics.special import log_poisson, poisson, power
+from qjax._numerics.special import poisson, power
 from qjax.dist.law import Discrete, draw_index, sums_to_one
 
 
@@ -88,10 +89,8 @@ class Binomial(Discrete):
         yield "mean", self.mean, self.mean <= self.trials, "be in [0, trials]"
 
     def pmf(self, length: int) -> Array:
-        # Two independent Poisson counts, given their sum: every factor stays moderate for any number of trials.
-        k, trials, mean = jnp.arange(length, dtype=float), jax.lax.stop_gradient(_column(self.trials)), _column(self.mean)
-        both = poisson(k, mean) * poisson(jnp.maximum(trials - k, 0), trials - mean)
-        return jnp.where(k <= trials, both * jnp.exp(-log_poisson(trials, trials)), 0.0)
+        trials, mean = jax.lax.stop_gradient(_column(self.trials)), _column(self.mean)
+        return binomial(jnp.arange(length, dtype=float), trials, mean / trials, (trials - mean) / trials)
 
     def tail(self, length: int) -> Array:
         return _light_tail(self, length)

@@ -129,6 +129,7 @@ def sums_to_one(name: str, weights: Any) -> tuple[str, Any, Any, str]:
 
 
 def draw_index(key: Array, weights: Array, shape: tuple[int, ...]) -> Array:
-    """Indices drawn in proportion to a vector of `weights`."""
-    running = jnp.cumsum(jnp.asarray(weights, float))
-    return jnp.searchsorted(running, (1 - jax.random.uniform(key, shape)) * running[-1])
+    """Indices drawn in proportion to `weights`, along their last axis."""
+    running = jnp.cumsum(jnp.asarray(weights, float), -1)
+    levels = (1 - jax.random.uniform(key, shape)) * running[..., -1]
+    return jnp.vectorize(jnp.searchsorted, signature="(n),()->()")(running, levels)

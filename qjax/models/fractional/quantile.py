@@ -6,7 +6,7 @@ from jax import Array, lax
 from qjax._numerics.roots import implicit_root, search_root, without_derivatives
 from qjax._numerics.special import log, precision
 from qjax.dist import Atoms, Deterministic, Discrete, Law
-from qjax.models.fractional.inversion import Inverted, common_step
+from qjax.models.fractional.inversion import Inverted, common_step, noise
 from qjax.models.fractional.methods import occupation
 from qjax.models.fractional.sums import Tails
 
@@ -57,7 +57,8 @@ def _smooth(load: Array, law: Law, risk: Array) -> Array:
         start = jnp.log(law.mean * (load + (1 + jnp.sqrt(load)) * jnp.sqrt(-jnp.log(risk))))
         markov = jnp.minimum(jnp.log(load * law.mean) - jnp.log(risk), -0.5 * jnp.log(tiny))
         least = jnp.log(law.mean) + 0.5 * jnp.log(tiny)
-        tolerance = float(precision().eps) ** 0.6
+        blur = noise() * jnp.minimum(load, 1) / (10 * risk * (1 + jnp.sqrt(load))) if isinstance(law, Inverted) else 0.0
+        tolerance = float(precision().eps) ** 0.6 + blur
         found = search_root(residual, jnp.minimum(start, markov), least, markov, rtol=0.0, atol=tolerance)
         return jnp.where(found.converged, jnp.exp(found.value), jnp.nan)
 
