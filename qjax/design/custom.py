@@ -1,0 +1,106 @@
+"""A user's own function in place of a model, and the choice between the two."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from qjax import models
+from qjax._declare import Model, keys
+from qjax._numerics import tuning
+from qjax.design.system import ModelSystem, Rows, System, in_blocks, take
+
+_UNSUITED = (TypeError, ValueError, IndexError, AttributeError)  # how a function refuses a tracer or another shape
+
+
+class FunctionSystem(System):
+    """A function of keyword arguments. `free` holds a placeholder for each key to decide."""
+
+    def __init__(self, function: Callable[..., Any], fixed: Mapping[str, Any], free: Mapping[str, Any]) -> None:
+        super().__init__(function, keys.put({}, {**free, **fixed}))
+        self._ways = [self._mapped, self._broadcast, self._looped]
+        self.shapes = self._shapes({})
+        self._find_table({key: np.asarray(value) for key, value in fixed.items() if _is_array(value)})
+
+    def _call(self, row: Rows) -> Any:
+        return self.function(**keys.put(self.values, row))
+
+    def _shapes(self, row: Rows) -> dict[str, tuple[int, ...]]:
+        return {name: np.shape(value) for name, value in self.named(self._call(row)).items()}
+
+    def _find_table(self, arrays: dict[str, np.ndarray]) -> None:
+        """Fixed arrays make a table if one entry of each, in their place, takes just their axes off the results."""
+        for chosen in (c for n in range(len(arrays), 0, -1) for c in itertools.combinations(arrays, n)):
+            with contextlib.suppress(*_UNSUITED):
+                batch = np.broadcast_shapes(*(arrays[key].shape for key in chosen))
+                first = {key: arrays[key].flat[0] for key in chosen}
+                shapes = self._shapes(first)
+                dropped = [self.shapes[name] == batch + shape for name, shape in shapes.items()]
+                if any(dropped) and all(self.shapes[name] in (s, batch + s) for name, s in shapes.items()):
+                    self.values, self.shapes = keys.put(self.values, first), shapes
+                    self.columns = {key: arrays[key] for key in chosen}
+                    self.batches = {key: arrays[key].shape for key in chosen}
+                    return
+
+    def _mapped(self, rows: Rows, count: int) -> Any:
+        return in_blocks(jax.vmap(self._call), rows, count, tuning.DESIGN_BLOCK)
+
+    def _broadcast(self, rows: Rows, count: int) -> Any:
+        output = in_blocks(self._call, rows, count, tuning.DESIGN_BLOCK)
+        found = self.named(output)
+        if any(found[name].shape != (count, *self.shapes[name]) for name in self.wanted):
+            raise ValueError("the function does not broadcast")
+        return output
+
+    def _looped(self, rows: Rows, count: int) -> Any:
+        points = (jax.tree.map(lambda x: x if x.ndim else x.item(), take(rows, i)) for i in range(count))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._call, points))
+
+    def _apply(self, rows: Rows, count: int) -> Any:
+        """Evaluate in the fastest way that the function allows."""
+        while len(self._ways) > 1:
+            try:
+                return self._ways[0](rows, count)
+            except _UNSUITED:
+                del self._ways[0]
+        return self._looped(rows, count)
+
+    def evaluate(self, lanes: np.ndarray, trial: Rows) -> dict[str, np.ndarray]:
+        rows = take(self.columns, lanes) | trial
+        try:
+            return self.named(self._apply(rows, len(lanes)))
+        except (ValueError, ArithmeticError):  # a point out of range, such as no servers, meets no limit
+            if len(lanes) == 1:
+                return {name: np.full((1, *self.shapes[name]), np.nan) for name in self.wanted}
+        halves = [self.evaluate(lanes[i], take(trial, i)) for i in np.array_split(np.arange(len(lanes)), 2)]
+        return {name: np.concatenate([half[name] for half in halves]) for name in self.wanted}
+
+    def afresh(self, decision: Rows) -> Any:
+        return (self._looped if self.count == 1 else self._apply)(self.columns | decision, self.count)
+
+    def differentiable(self, free: Collection[str]) -> tuple[Callable[[Any, Rows], dict[str, Any]], Any]:
+        return lambda _, row: self.named(self._call(row)), None
+
+
+def _is_array(value: Any) -> bool:
+    with contextlib.suppress(*_UNSUITED):
+        array = np.asarray(value)
+        return array.ndim > 0 and array.size > 0 and array.dtype.kind in "iuf"
+    return False
+
+
+def resolve(model: Any) -> Callable[..., Any]:
+    """A model from its dotted name, or any function as it is."""
+    if isinstance(model, str):
+        return models.find(model)
+    if not callable(model):
+        raise ValueError(f"model must be a qjax model, its name or a function, got {model!r:.80}")
+    return model
+
+
+def system_for(function: Callable[..., Any], fixed: Mapping[str, Any], free: Mapping[str, Any]) -> System:
+    """The system of a model or of a user's function."""
+    return ModelSystem(function, fixed, free) if isinstance(function, Model) else FunctionSystem(function, fixed, free)

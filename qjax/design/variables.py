@@ -1,0 +1,151 @@
+"""Kinds of decision variable. Each maps free real numbers onto its own set, so that no step can leave it."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax._numerics.ranges import NON_NEGATIVE, POSITIVE, REAL, as_numbers, require
+
+_INSET = 1e-3  # a start on a bound moves this far inside, where it has a slope
+
+
+def _stretch(free: Array) -> Array:
+    """A logit or logarithm. It moves faster far from 0, so that a variable pressed against a bound can come back."""
+    return 2 * jnp.sinh(free / 2)
+
+
+def shrink(logit: Any) -> Any:
+    """The free number that stands for a logit or a logarithm."""
+    return 2 * np.arcsinh(logit / 2)
+
+
+_SATURATED, _FARTHEST = shrink(50.0), shrink(300.0)
+
+
+class Variable:
+    """What the kinds share. Starts and bounds are data to compiled code, so new ones compile nothing."""
+
+    start: Any
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(
+            cls,
+            lambda self: (tuple(vars(self).values()), tuple(vars(self))),
+            lambda names, values: object.__new__(cls).replace(**dict(zip(names, values, strict=True))),
+        )
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed, unchecked."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self) | changes)
+        return copy
+
+    def encode(self) -> np.ndarray:
+        """The free numbers that stand for the start."""
+        raise NotImplementedError
+
+    def decode(self, free: Array) -> Array:
+        """The value that free numbers stand for."""
+        raise NotImplementedError
+
+    def confine(self, free: Array) -> Array:
+        """Free numbers held near enough to find their way back."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass
+class Bounded(Variable):
+    """Real numbers in [low, high]. Either end may be infinite, and all three arguments broadcast.
+
+    Steps are relative to the distance from the nearer bound, so 1e-9 is as easy to reach as 1e9.
+    """
+
+    start: Any
+    low: Any = -np.inf
+    high: Any = np.inf
+
+    def __post_init__(self) -> None:
+        given = (as_numbers(name, value).astype(float) for name, value in vars(self).items())
+        self.start, self.low, self.high = (np.array(array) for array in np.broadcast_arrays(*given))
+        REAL.check("start", self.start)
+        require("low", self.low, self.low <= self.high, "be at most high")
+        require("start", self.start, (self.low <= self.start) & (self.start <= self.high), "lie between low and high")
+
+    def encode(self) -> np.ndarray:
+        inset = _INSET * np.minimum(self.high - self.low, np.maximum(abs(self.start), 1)) + np.finfo(float).tiny
+        above, below = (
+            np.log(np.where(np.isinf(gap), 1, np.where(gap > 0, gap, inset)))
+            for gap in (self.start - self.low, self.high - self.start)
+        )
+        return shrink(above - below)
+
+    def decode(self, free: Array) -> Array:
+        floored, capped = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        low, high = jnp.where(floored, self.low, 0.0), jnp.where(capped, self.high, 0.0)
+        logit = _stretch(free)
+        gap = (high - low) * jax.nn.sigmoid(jnp.where(logit < 0, logit, -logit))
+        return jnp.select(
+            [floored & capped, floored, capped],
+            [jnp.where(logit < 0, low + gap, high - gap), low + jnp.exp(logit), high - jnp.exp(-logit)],
+            self.start + jnp.maximum(abs(self.start), 1) * jnp.sinh(logit),
+        )
+
+    def confine(self, free: Array) -> Array:
+        return jnp.clip(
+            free,
+            -jnp.where(jnp.isfinite(self.low), _SATURATED, _FARTHEST),
+            jnp.where(jnp.isfinite(self.high), _SATURATED, _FARTHEST),
+        )
+
+
+@dataclasses.dataclass
+class Whole(Bounded):
+    """Whole numbers in [low, high]. The objective sees real values too, while the descent runs."""
+
+    low: Any = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.low, self.high = np.ceil(self.low), np.floor(self.high)
+        require("low", self.low, self.low <= self.high, "leave a whole number up to high")
+        self.start = np.clip(self.start, self.low, self.high)
+
+
+@dataclasses.dataclass
+class Simplex(Variable):
+    """Shares that are not negative and sum to `total` along the last axis. `start` gives their proportions."""
+
+    start: Any
+    total: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self.start, self.total = (as_numbers(name, value).astype(float) for name, value in vars(self).items())
+        if self.start.ndim == 0:
+            raise ValueError(f"start must be a list of shares, such as [1, 1, 1], got {self.start}")
+        NON_NEGATIVE.check("start", self.start)
+        POSITIVE.check("the sum of start", self.start.sum(-1))
+        NON_NEGATIVE.check("total", self.total)
+
+    def encode(self) -> np.ndarray:
+        shares = self.start / self.start.sum(-1, keepdims=True)
+        return shrink(np.log(shares.shape[-1] * np.where(shares > 0, shares, _INSET)))
+
+    def decode(self, free: Array) -> Array:
+        return self.total[..., None] * jax.nn.softmax(_stretch(free))
+
+    def confine(self, free: Array) -> Array:
+        return jnp.clip(free, -_SATURATED, _SATURATED)
+
+
+def is_variable(node: Any) -> bool:
+    """Whether a node of a pytree is one variable."""
+    return isinstance(node, Variable)
+
+
+def each(method: str, variables: Any, *trees: Any) -> Any:
+    """Call a method of every variable in a pytree, with its own part of the `trees`."""
+    return jax.tree.map(lambda v, *own: getattr(v, method)(*own), variables, *trees, is_leaf=is_variable)
