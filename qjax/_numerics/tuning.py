@@ -9,8 +9,10 @@ LARGEST_BLOCK = 2048
 """The most points in a block on a CPU."""
 
 BLOCK_FACTORS: dict[str, float] = {
-    "priority.exact": 32,
+    "multirate.link": 16,
+"priority.exact": 64,
     "priority.merged": 4,
+    "retrial.exact": 4,
     "resource.signals": 8,
     "resource.loss": 4,
     "resource.signals_refined": 4,

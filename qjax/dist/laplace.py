@@ -32,7 +32,7 @@ def transform(law: Continuous, x: Array, origin: Any = 0.0) -> Transform:
 
 @transform.register
 def _(law: Exponential, x: Array, origin: Any = 0.0) -> Transform:
-    return Transform(x * origin - jnp.log1p(x * law.mean), law.mean / (1 + x * law.mean))
+    return Transform(x * origin - jnp.log(1 + x * law.mean), law.mean / (1 + x * law.mean))
 
 
 @transform.register

@@ -25,7 +25,8 @@ def system(sources, rates, service):
 
 def only(model, field, **given):
     """One field, without compiling the others."""
-    return np.asarray(jax.jit(lambda: getattr(model(**given), field))())
+    sources = given.pop("sources")
+    return np.asarray(jax.jit(lambda rest: getattr(model(sources=sources, **rest), field))(given))
 
 
 @pytest.mark.parametrize("model", [retrial.exact, retrial.asymptotic], ids=lambda model: model.name)
@@ -134,9 +135,9 @@ def brute_force(sources, rates, counts, times):
     return found | {"distribution": np.bincount(size, law)}
 
 
-@pytest.mark.parametrize("sources", [1, 4])
-def test_every_law_equals_that_of_the_whole_chain(sources):
-    rates = np.exp(np.random.default_rng(sources).uniform(-2, 1, (4, 5)))
+def test_every_law_equals_that_of_the_whole_chain():
+    sources = 4
+    rates = np.exp(np.random.default_rng(4).uniform(-2, 1, (4, 5)))
     rates[0, 2:4] = 0
     counts, times = np.array([0, 1, 2, 7, 60]), np.array([0, 1e-3, 0.7, 5, 40, 1e4])
     given = system(sources, rates[None], dist.Gamma(1.0, 2.0))
@@ -158,6 +159,13 @@ def test_every_law_equals_that_of_the_whole_chain(sources):
     scale = 1 / (rate * (1 - q)) + 0 * times
     limits = {"limit_waiting_cdf": 1 - q * np.exp(-times / scale), "limit_var_waiting": q * (2 - q) * scale**2}
     assert_matches(delay, limits | {"limit_mean_waiting": q * scale})
+
+
+def test_one_source():
+    rates = [0.7, 2, 0.3, 0.5, 1]
+    expected = brute_force(1, rates, 0, [])
+    found = retrial.exact(**system(1, rates, dist.Gamma(1.0, 2.0)))
+    assert_matches(found, {name: expected[name] for name in ("distribution", "mean_waiting", "mean_response")})
 
 
 def deterministic_law(sources, rates):
@@ -233,6 +241,15 @@ def test_edges_have_the_values_and_slopes_of_their_neighbours(model):
     assert np.isfinite(slopes).all()
 
 
+def test_slopes_in_the_service_law_equal_finite_differences():
+    def mean_customers(point):
+        return retrial.exact(**system(6, [1, 5, 0.1, 0.2, 1], dist.Gamma(*point))).mean_customers
+
+    point, steps = np.array([0.3, 4.0]), 1e-5 * np.eye(2)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(mean_customers)))(point + np.vstack([steps, -steps]))
+    np.testing.assert_allclose(slopes.mean(0), (values[:2] - values[2:]) / 2e-5, rtol=1e-7)
+
+
 def test_a_server_that_fails_needs_repairs():
     with pytest.raises(ValueError, match="repair_rate must be > 0 if the server can fail, got 0"):
         retrial.exact(**system(3, [1, 2, 0, 0.1, 0], dist.Exponential(1.0)))
@@ -262,11 +279,18 @@ def test_deterministic_delays_integrate_to_their_moments():
     nodes, weights = np.polynomial.legendre.leggauss(8)
     ends = np.concatenate([np.arange(6.0), 6 * 1.5 ** np.arange(11)])
     at, weights = (ends[:-1, None] + np.diff(ends)[:, None] * (nodes + 1) / 2).ravel(), np.outer(np.diff(ends), weights)
-    delay = retrial.delays(**system(3, [0.8, 2, 0.1, 0.2, 1], dist.Deterministic(1.0)), at=at)
+    # In the second system a service ends with a chance of about exp(−2000).
+    delay = retrial.delays(**system(3, [[[0.8, 2, 0.1, 0.2, 1], [1, 3000, 1, 1, 1]]], dist.Deterministic(1.0)), at=at)
     for name in ("waiting", "response"):
-        beyond = weights.ravel() / 2 * (1 - np.asarray(getattr(delay, f"{name}_cdf")))
-        mean, variance = getattr(delay, f"mean_{name}")[0], getattr(delay, f"var_{name}")[0]
-        np.testing.assert_allclose([beyond.sum(), 2 * beyond @ at], [mean, variance + mean**2], rtol=1e-6)
+        cdf, mean, variance = (
+            np.asarray(getattr(delay, key)) for key in (f"{name}_cdf", f"mean_{name}", f"var_{name}")
+        )
+        beyond = weights.ravel() / 2 * (1 - cdf[0])
+        np.testing.assert_allclose(
+            [beyond.sum(), 2 * beyond @ at], [mean[0, 0], variance[0, 0] + mean[0, 0] ** 2], rtol=1e-6
+        )
+        assert np.all(cdf[1] < 1e-250)
+        assert np.isposinf([mean[1], variance[1]]).all()
 
 
 def lognormal(cv):

@@ -54,12 +54,13 @@ class Delays(NamedTuple):
 
 def _mean_time(chain: Chain, in_service: Any) -> Array:
     stay = chain.stay
-    return (chain.others * stay.total + stay.idle + stay.down + in_service * stay.busy).sum()
+    mean = (chain.others * stay.total + stay.idle + stay.down + in_service * stay.busy).sum()
+    return jnp.where(jnp.isnan(mean), jnp.inf, mean)  # 0 × ∞, where a stay is beyond the floating-point range
 
 
 def _variance(square: Array, mean: Array) -> Array:
     """From the first two moments; infinite where they are beyond the floating-point range."""
-    return jnp.where(jnp.isfinite(square), jnp.maximum(square - mean**2, 0.0), jnp.inf)
+    return jnp.where(jnp.isfinite(square - mean**2), jnp.maximum(square - mean**2, 0.0), jnp.inf)
 
 
 def _retrial_pmf(system: System, chain: Chain, count: Array) -> Array:

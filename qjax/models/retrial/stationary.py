@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._declare import Field, model, result
-from qjax._numerics.special import precision
+from qjax._numerics.special import precision, ratio
 from qjax.dist import Continuous
 from qjax.dist.laplace import transform
 from qjax.models.retrial.system import DISTRIBUTION, EXAMPLE, PARAMETERS, REQUIRES, SERVER_STATE, System
@@ -57,34 +57,87 @@ def _exponent(x: Array) -> Array:
     return jnp.where(x > 0, biased - (limits.maxexp - 1), 0).astype(limits.dtype)
 
 
-def weights(system: System) -> tuple[Levels, Levels]:
-    """The stationary law up to a factor: level 0, and levels 1 to N divided by λ, so that they survive λ = 0.
+class Sums(NamedTuple):
+    """Sums of the weights w over levels 1 to n, all of positive terms."""
 
-    n falls only by a completed service, so the flow up from level n − 1 fixes the rate at which services start at
-    level n. Each level carries a power of two of its own: the law may sink out of range and rise again.
+    states: Levels
+    calls: Array  # Σ w[k] calls(k)
+    others: Array  # Σ w[k] (k − 1)
+    distance: Array  # Σ w[k] (n − k)
+    square: Array  # Σ w[k] (n − k)²
+    pairs: Array  # Σ w[i] w[k] (k − i)² over i < k, which is the variance times (Σ w)²
+
+    def then(self, shrink: Array, level: Levels, n: Array, calls: Array) -> "Sums":
+        """These sums up to n − 1, multiplied by `shrink`, with level n added."""
+        square = shrink * (self.square + 2 * self.distance + self.states.total)
+        return Sums(
+            Levels(*(shrink * old + new for old, new in zip(self.states, level, strict=True))),
+            shrink * self.calls + level.total * calls,
+            shrink * self.others + level.total * (n - 1),
+            shrink * (self.distance + self.states.total),
+            square,
+            shrink * shrink * self.pairs + level.total * square,
+        )
+
+
+def _climb(system: System, below: Levels, n: Array) -> tuple[Levels, Array]:
+    """Level n from level n − 1, and the power of two that is left out of it.
+
+    n falls only by a completed service, so the flow up from level n − 1 is B*(θ) times the rate at which services
+    start at level n. The balance of each state then gives its weight.
+    """
+    theta = system.interruptions(n)
+    log_success, held = transform(system.service, theta)
+    busy = below.total * held
+    idle = (below.idle * theta * held + below.busy + below.down) / (n * system.retry)
+    failures = system.idle_failure * idle + system.busy_failure * busy
+    down = (failures + jnp.exp(log_success) * below.down) / (system.calls(n) + system.repair)
+    doublings = jnp.floor(lax.stop_gradient(log_success) / -math.log(2))
+    starts = jnp.exp(jnp.clip(-log_success - doublings * math.log(2), -1, 1))
+    level = Levels(idle, busy, down).times(starts * jnp.where(n == 1, 1.0, system.calls(n - 1)))
+    shift = _exponent(level.total)
+    return level.times(_power_of_two(-shift)), doublings + shift
+
+
+class Weights(NamedTuple):
+    """The stationary law up to a factor."""
+
+    empty: Levels
+    """Level 0."""
+    levels: Levels
+    """Levels 1 to N divided by λ, so that they survive λ = 0."""
+    sums: Sums
+    found: Levels
+    """The chances that a call finds levels 0 to N − 1. They hold even where level N leaves the others no weight."""
+
+
+def weights(system: System) -> Weights:
+    """Climb from level 0 to level N.
+
+    Each level carries a power of two of its own, since the law may sink out of range and rise again. The sums are
+    gathered on the way, so a sweep that does not ask for the levels stores none.
     """
 
-    def step(carry: tuple[Levels, Array], n: Array) -> tuple[Any, Any]:
-        below, exponent = carry
-        theta = system.interruptions(n)
-        log_success, held = transform(system.service, theta)
-        busy = below.total * held
-        idle = (below.idle * theta * held + below.busy + below.down) / (n * system.retry)
-        failures = system.idle_failure * idle + system.busy_failure * busy
-        down = (failures + jnp.exp(log_success) * below.down) / (system.calls(n) + system.repair)
-        doublings = jnp.floor(lax.stop_gradient(log_success) / -math.log(2))
-        starts = jnp.exp(jnp.clip(-log_success - doublings * math.log(2), -1, 1))
-        level = Levels(idle, busy, down).times(starts * jnp.where(n == 1, 1.0, system.calls(n - 1)))
-        shift = _exponent(level.total)
-        carry = level.times(_power_of_two(-shift)), exponent + doublings + shift
-        return carry, carry
+    def weigh(level: Levels, exponent: Array) -> Levels:
+        return level.times(_power_of_two(jnp.minimum(exponent, 64)))  # above 0 only for a level of no weight
+
+    def step(carry: tuple[Levels, Array, Array, Sums], n: Array) -> tuple[Any, Any]:
+        below, exponent, top, sums = carry
+        level, gain = _climb(system, below, n)
+        exponent += gain
+        highest = jnp.where(level.total > 0, jnp.maximum(top, exponent), top)
+        sums = sums.then(_power_of_two(top - highest), weigh(level, exponent - highest), n, system.calls(n))
+        return (level, exponent, highest, sums), (level, exponent, top)
 
     zero = jnp.zeros_like(system.arrival)
     empty = Levels(system.arrival + system.repair, zero, system.idle_failure)
     empty = empty.times(1 / empty.total)
-    _, (levels, exponents) = lax.scan(jax.checkpoint(step), (empty, zero), jnp.arange(1.0, system.sources + 1))
-    top = jnp.where(levels.total > 0, exponents, 0.0).max(initial=0.0)
-    return empty.times(_power_of_two(-top)), levels.times(_power_of_two(jnp.minimum(exponents - top, 64)))
+    start = empty, zero, zero, Sums(Levels(zero, zero, zero), zero, zero, zero, zero, zero)
+    n = jnp.arange(1.0, system.sources + 1)
+    (_, _, top, sums), (levels, exponents, tops) = lax.scan(jax.checkpoint(step), start, n)
+    calling = weigh(levels, exponents - tops[-1]).times(system.calls(n))
+    found = Levels(*(jnp.append(a, b[:-1]) for a, b in zip(weigh(empty, -tops[-1]), calling, strict=True)))
+    return Weights(weigh(empty, -top), weigh(levels, exponents - top), sums, found.times(1 / found.total.sum()))
 
 
 @model("retrial.exact", example=EXAMPLE, footprint=lambda sources: 8 * sources, requires=REQUIRES, **PARAMETERS)
@@ -106,21 +159,18 @@ def exact(
     system = System.of(
         sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
     )
-    empty, levels = weights(system)
-    n = jnp.arange(1.0, sources + 1)
-    scale = 1 / (empty.total + arrival_rate * levels.total.sum())
-    share = arrival_rate * scale
-    calling = empty.total + (levels.total * system.calls(n)).sum()
-    present = (levels.total * n).sum()
-    waiting = (levels.total * (n - 1) + levels.idle + levels.down).sum() / calling
-    mean = share * present
+    empty, levels, sums, _ = weights(system)
+    occupied = sums.states.total
+    scale = 1 / (empty.total + arrival_rate * occupied)
+    share, calls, present = arrival_rate * scale, empty.total + sums.calls, occupied + sums.others
+    waiting = (sums.others + sums.states.idle + sums.states.down) / calls
     return Exact(
         distribution=jnp.append(scale * empty.total, share * levels.total),
-        mean_customers=mean,
-        var_customers=scale * empty.total * mean**2 + share * (levels.total * (n - mean) ** 2).sum(),
-        server_state=jnp.stack([scale * a + share * b.sum() for a, b in zip(empty, levels, strict=True)]),
-        throughput=share * calling,
-        mean_response=present / calling,
+        mean_customers=share * present,
+        var_customers=share * ratio(sums.pairs + scale * empty.total * present**2, occupied),
+        server_state=jnp.stack([scale * a + share * b for a, b in zip(empty, sums.states, strict=True)]),
+        throughput=share * calls,
+        mean_response=present / calls,
         mean_waiting=waiting,
         mean_retrials=system.retry * waiting,
     )

@@ -9,7 +9,7 @@ from jax import Array
 
 from qjax._declare import Field, LawOf, Number, Requirement, Static
 from qjax._numerics.ranges import POSITIVE
-from qjax.dist import Continuous, Gamma
+from qjax.dist import Continuous, Exponential
 
 PARAMETERS: dict[str, Any] = {
     "sources": Static("N, number of sources"),
@@ -36,7 +36,7 @@ EXAMPLE: dict[str, Any] = {
     "idle_failure_rate": 0.1,
     "busy_failure_rate": 0.2,
     "repair_rate": 1.0,
-    "service": Gamma(mean=1.0, shape=1.778),
+    "service": Exponential(mean=1.0),
 }
 SERVER_STATE = Field(
     "chance of each state of the server", ("server",), probability=True, labels=("idle", "busy", "down")

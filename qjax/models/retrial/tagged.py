@@ -42,15 +42,11 @@ class Chain(NamedTuple):
 
 def chain_of(system: System) -> Chain:
     """Sources are alike, so all of this follows from the stationary law."""
-    empty, levels = weights(system)
+    empty, levels, sums, found = weights(system)
     others = jnp.arange(float(system.sources))
-    calls = system.calls(others[1:])
-    found = Levels(*(jnp.append(first, rest[:-1] * calls) for first, rest in zip(empty, levels, strict=True)))
-    scale = 1 / found.total.sum()
-
     theta = system.interruptions(others + 1)
     service, slope = jax.jvp(partial(transform, system.service), (theta,), (jnp.ones_like(theta),))
-    return Chain(others, found.times(scale), levels.times(scale), service, slope)
+    return Chain(others, found, levels.times(1 / (empty.total + sums.calls)), service, slope)
 
 
 class Terms(NamedTuple):
