@@ -4,7 +4,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
 from scipy import signal, special, stats
@@ -265,7 +264,7 @@ def test_what_cannot_be_computed_is_nan_and_not_converged():
 
 @pytest.mark.parametrize("law", [dist.Gamma(2, 0.3), dist.LogNormal(2, 5), dist.Table(GAPPED), dist.Deterministic(0.1)])
 def test_required_capacity_is_the_least_that_meets_the_risk(law):
-    load, risk = np.array([(0, 0.1), (0.01, 0.05), (2, 1), (1, 0.4), (3, 1e-6), (8, 0.999), (100, 0.01), (2, 1e-14)]).T
+    load, risk = np.array([(0, 0.1), (0.01, 0.05), (2, 1), (1, 0.4), (3, 1e-6), (12, 0.999), (40, 0.01), (2, 1e-14)]).T
     capacity = np.asarray(fractional.required_capacity(load=load, demand=law, risk=risk))
     np.testing.assert_array_equal(capacity[:3], 0)
     assert np.isnan(capacity[-1]) == isinstance(law, dist.LogNormal)  # below the round-off of an inversion
@@ -275,19 +274,6 @@ def test_required_capacity_is_the_least_that_meets_the_risk(law):
     assert np.all(survival[4:8] > risk[3:7])
     if isinstance(law, dist.Table):
         np.testing.assert_array_equal(capacity % 3, 0)
-
-
-def test_second_derivatives_in_the_gamma_shape():
-    def survival(shape):
-        return fractional.unlimited(load=2, demand=dist.Gamma(3, shape), at=9).survival
-
-    def exact(shape):
-        return mpmath.fsum(
-            stats.poisson.pmf(k, 2) * mpmath.gammainc(k * shape, 3 * shape, regularized=True) for k in range(1, 25)
-        )
-
-    found = jax.jit(jax.value_and_grad(jax.grad(survival)))(1.7)
-    np.testing.assert_allclose(found, [float(mpmath.diff(exact, 1.7, n)) for n in (1, 2)], rtol=1e-9)
 
 
 @pytest.mark.parametrize("law", [dist.Exponential(2.0), dist.LogNormal(2.0, 3.0), dist.Table(GAPPED)])

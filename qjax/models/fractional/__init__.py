@@ -59,10 +59,10 @@ class _Capacity(Size):
         unbounded: Any = math.inf
         if is_traced(value) and not given:
             return Extent(None, unbounded, value.dtype.kind in "iu")
-        _, bound, whole = super().extent(name, value, given, sloped=sloped, specialise=False)
-        if not given:
-            bound = 2.0 ** bound.bit_length() if lattice.LENGTHS[-1] <= bound < 2**24 else unbounded
-        return Extent(None, bound, whole)
+        _, top, whole = super().extent(name, value, given, sloped=sloped, specialise=False)
+        if given:
+            return Extent(None, top, whole)
+        return Extent(None, 2 ** top.bit_length() if lattice.LENGTHS[-1] <= top < 2**24 else unbounded, whole)
 
 
 _SHARED: dict[str, Any] = {

@@ -62,7 +62,7 @@ def _plan(law: Inverted, x: Array, fewest: Array, most: Array) -> _Plan:
     """The plan for sums of `fewest` to `most` demands. Their finest feature is the spread of one sum."""
     if isinstance(law, Atoms):
         step, cap = common_step(law), min(max(2**22 // law.values.shape[-1], 2**10), 2**17)
-        unit = jnp.where(step > 0, step, lax.stop_gradient(x))
+        unit = jnp.where(step > 0, step, x)
         steps = whole_steps(x, unit) + 0.5  # half-way to the next, the cdf is the same
         exact = (step > 0) & (2 * steps <= cap)
         return _Plan(jnp.where(step > 0, steps * step, x), jnp.where(exact, 2 * steps, cap), cap, exact, unit)
@@ -74,9 +74,10 @@ def _plan(law: Inverted, x: Array, fewest: Array, most: Array) -> _Plan:
 def _invert(law: Inverted, x: Array, counts: tuple[Any, Any], compound: Callable[[Array], Any]) -> Tails:
     """Vectors of laws at x. `compound` maps E exp(−sX) − 1 to their transforms, and their masses less those."""
     positive = x > float(precision().tiny) ** 0.5 * law.mean
-    x, nodes, cap, exact, step = _plan(
-        law, jnp.where(positive, x, lax.stop_gradient(jnp.where(law.mean > 0, law.mean, 1.0))), *counts
-    )
+    x = jnp.where(positive, x, lax.stop_gradient(jnp.where(law.mean > 0, law.mean, 1.0)))
+    if isinstance(law, Atoms):  # a staircase has no slope in the places of its steps
+        x, law = lax.stop_gradient(x), Atoms.unchecked(values=lax.stop_gradient(law.values), weights=law.weights)
+    x, nodes, cap, exact, step = _plan(law, x, *counts)
     nodes, fixed = lax.stop_gradient((nodes, x))
     damping = -0.2 * math.log(precision().eps)  # at a period of 4x, this balances aliasing against round-off
     at_zero = compound(-law.survival(jnp.zeros((1, 1))))
@@ -127,9 +128,8 @@ def occupation(load: Array, law: Inverted, x: Array) -> Tails:
     def compound(less_one: Array) -> tuple[Array, Array]:
         light = jnp.where(load < 1, load, 0.0) * (1 + less_one)
         heavy = jnp.exp(load * less_one) - none - one * (1 + less_one)
-        return jnp.where(load < 1, none * (jnp.expm1(light) - light), heavy), one * less_one - jnp.expm1(
-            load * less_one
-        )
+        several = jnp.where(load < 1, none * (jnp.expm1(light) - light), heavy)
+        return several, one * less_one - jnp.expm1(load * less_one)
 
     spread = 8 * jnp.sqrt(lax.stop_gradient(load)) + 8
     rest = _invert(law, x, (jnp.maximum(load - spread, 1), load + spread), compound)

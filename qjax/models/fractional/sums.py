@@ -46,7 +46,8 @@ def _poisson(law: Poisson, k: Array, x: Array) -> Tails:
 def _binomial(law: Binomial, k: Array, x: Array) -> Tails:
     trials = lax.stop_gradient(law.trials)
     terms = x, k * trials, law.mean / trials, (trials - law.mean) / trials
-    return Tails(*binomial_tails(*terms), binomial(*terms))
+    below, above = binomial_tails(*terms)
+    return Tails(below, above, binomial(*terms))
 
 
 def _geometric(law: Geometric, k: Array, x: Array) -> Tails:
