@@ -16,8 +16,9 @@ class _Integral(NamedTuple):
     """∫ exp(x s − a (e^s − 1)) ds over s > 0. Times x it is the odds (1 − B)/B."""
 
     log_value: Array
-    s: Array
-    shares: Array
+    peak: Array
+    u: Array  # the nodes s, less the peak
+    terms: Array
 
 
 def _integral(load: Array, servers: Array) -> _Integral:
@@ -27,7 +28,7 @@ def _integral(load: Array, servers: Array) -> _Integral:
     moved = (load - a) / a  # 0, with a derivative
     u, terms = gamma_rule(servers, c * (1 + moved), 1.0, peak, jnp.inf + c)
     height = deviance(c, a) + (servers - c) * peak - moved * (c - a)
-    return _Integral(height + log(terms.sum()), peak + u, terms / terms.sum())
+    return _Integral(height + log(terms.sum()), peak, u, terms)
 
 
 def log_odds(load: Array, servers: Array) -> Array:
@@ -92,9 +93,10 @@ def servers_for(load: Array, odds: Array) -> Array:
     def residual(log_x: Array) -> tuple[Array, Array]:
         x = jnp.exp(log_x)
         integral = _integral(a, x)
-        mean = (integral.shares * integral.s).sum()
+        total, first, second = ((integral.terms * integral.u**k).sum() for k in range(3))
+        mean = integral.peak + first / total
         value, slope = log_x + integral.log_value - target, 1 + x * mean
-        curve = x * mean + x**2 * (integral.shares * (integral.s - mean) ** 2).sum()
+        curve = x * mean + x**2 * (second / total - (first / total) ** 2)
         return value, slope * jnp.clip(1 - value * curve / (2 * slope**2), 0.5, 2.0)
 
     # Idle servers: the odds in overload, and a Gaussian tail at light load.
@@ -135,6 +137,7 @@ def peakedness(load: Array, servers: Array) -> Array:
     """
     integral = _integral(load, servers)
     odds = log(servers) + integral.log_value
-    tilted = integral.shares * jnp.exp(integral.s - integral.s.max())
-    idle = servers * (tilted * -jnp.expm1(-integral.s)).sum() / tilted.sum()
+    grown = jnp.expm1(integral.u) - jnp.expm1(-integral.peak)  # (e^s − 1) e^−peak
+    extra = (integral.terms * grown).sum() / integral.terms.sum()
+    idle = servers * extra / (extra + jnp.exp(-integral.peak))
     return 1 + load * (jax.nn.sigmoid(odds) - jax.nn.sigmoid(-odds) * idle) / (1 + idle)

@@ -29,13 +29,13 @@ def anderson(
     start: Array,
     *,
     rtol: Any,
-    limit: Callable[[Array, Array], Array] = lambda proposal, _: proposal,
+    positive: bool = False,
     memory: int = 8,
     cap: int = 300,
 ) -> Solution:
     """Iterate x = step(x), extrapolating from up to `memory` earlier steps and then starting afresh. No derivatives.
 
-    `limit(proposal, step(x))` may pull an extrapolation back. It ends when both the residual and the move are below
+    `positive` safeguards a non-linear map of positive vectors. It ends when both the residual and the move are below
     `rtol` |x|, or the residual is round-off; a NaN ends it at once.
     """
     eps = precision().eps
@@ -55,7 +55,11 @@ def anderson(
         useful = (h.iterations > 0) & (size > eps**0.5 * before)
         place = (jnp.arange(memory) == slot)[:, None] * jnp.where(useful, 1 / jnp.where(useful, size, 1.0), 0.0)
         basis, moves = basis + place * change, moves + place * move
-        x = limit(image - _dot(_dot(basis, residual), moves), image)
+        x = image - _dot(_dot(basis, residual), moves)
+        if positive:
+            # Where the map expands, extrapolation points back at a root that is not there: go as far the other way.
+            x = jnp.where(_dot(x - h.x, residual) < 0, image + h.x - x, x)
+            x = jnp.clip(x, image / 4, image * 4)
         scale, left = jnp.linalg.norm(image), jnp.linalg.norm(residual)
         settled = ~(left > 8 * eps * scale)
         done = settled | (jnp.maximum(left, jnp.linalg.norm(x - h.x)) <= rtol * scale)

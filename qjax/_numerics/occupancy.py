@@ -37,6 +37,15 @@ class _Carry(NamedTuple):
     queued: Array
 
 
+class _State(NamedTuple):
+    """What the recursion needs to know of state n."""
+
+    step: Array
+    share: Array  # 1/min(n, V)
+    start: Array  # 1 at n = 0
+    waiting: Array  # max(n − V, 0)
+
+
 def _safe_steps(growth: float, capacity: int, bound: int) -> int:
     """How many steps cannot overflow, when step n multiplies by at most growth/min(n, capacity)."""
     room, steps = 0.55 * precision().maxexp, 0
@@ -62,23 +71,26 @@ def link_weights(
     tilt = jnp.exp(log_tilt)
     rates = [rate * jnp.exp(t * log_tilt) for rate, t in zip(offered, lags, strict=True)]
 
-    def advance(carry: _Carry, n: Array, behind: list[Array], evicted: Array) -> tuple[_Carry, Array]:
-        new = sum(rate * q for rate, q in zip(rates, behind, strict=True)) * (1 / jnp.clip(n, 1, served)) + (n == 0)
-        queued = tilt * carry.queued + jnp.maximum(n - capacity, 0) * new if most_queue else carry.queued
+    def advance(carry: _Carry, state: _State, behind: list[Array], evicted: Array) -> tuple[_Carry, Array]:
+        new = sum(rate * q for rate, q in zip(rates, behind, strict=True)) * state.share + state.start
+        queued = tilt * carry.queued + state.waiting * new if most_queue else carry.queued
         return _Carry(carry.window, tilt * carry.older + evicted, queued), new
 
-    def unrolled(carry: _Carry, step: Array) -> tuple[_Carry, Array]:
+    def unrolled(carry: _Carry, states: _State) -> tuple[_Carry, Array]:
         """One value for each place in the window, so that on a batch each is one kernel and none is moved."""
         values = list(carry.window)
         for k in range(width):
-            carry, new = advance(carry, step + k - (steps - 1 - last), [values[-t] for t in lags], values[-width])
+            state = _State(*(column[k] for column in states))
+            carry, new = advance(carry, state, [values[-t] for t in lags], values[-width])
             values.append(new)
         return carry._replace(window=tuple(values[width:])), jnp.stack(values[width:])
 
-    def ring(carry: _Carry, step: Array) -> tuple[_Carry, Array]:
-        behind = [lax.dynamic_index_in_dim(carry.window, (step - t) % width, keepdims=False) for t in (*lags, 0)]
-        carry, new = advance(carry, step - (steps - 1 - last), behind[:-1], behind[-1])
-        return carry._replace(window=lax.dynamic_update_index_in_dim(carry.window, new, step % width, 0)), new[None]
+    def ring(carry: _Carry, states: _State) -> tuple[_Carry, Array]:
+        state = _State(*(column[0] for column in states))
+        behind = [lax.dynamic_index_in_dim(carry.window, (state.step - t) % width, keepdims=False) for t in (*lags, 0)]
+        carry, new = advance(carry, state, behind[:-1], behind[-1])
+        window = lax.dynamic_update_index_in_dim(carry.window, new, state.step % width, 0)
+        return carry._replace(window=window), new[None]
 
     safe = _safe_steps(len(lags) * units, units, bound + width) + 1
     stride = width if width <= min(tuning.UNROLLED_DEMAND, safe - 1) else 1
@@ -87,8 +99,8 @@ def link_weights(
     rounds = -(-rounds // segments)
     steps = segments * rounds * stride
 
-    def segment(carry: _Carry, starts: Array) -> tuple[_Carry, tuple[Array, Array]]:
-        carry, values = lax.scan(unrolled if stride == width else ring, carry, starts)
+    def segment(carry: _Carry, states: _State) -> tuple[_Carry, tuple[Array, Array]]:
+        carry, values = lax.scan(unrolled if stride == width else ring, carry, states)
         peaks = carry.window if stride == width else [carry.window.max()]
         scale = jnp.ones(())
         for peak in lax.stop_gradient([carry.older, *peaks]):
@@ -97,9 +109,11 @@ def link_weights(
         return _Carry(window, carry.older / scale, carry.queued / scale), (values.ravel() / scale, jnp.log(scale))
 
     zero = jnp.zeros(())
-    starts = jnp.arange(0, steps, stride, dtype=jnp.int32).reshape(segments, rounds)
+    step = jnp.arange(steps, dtype=jnp.int32).reshape(segments, rounds, stride)
+    n = step - (steps - 1 - last)
+    schedule = _State(step, 1 / jnp.clip(n, 1, served), (n == 0).astype(float), jnp.maximum(n - capacity, 0))
     end, (values, log_scales) = lax.scan(
-        segment, _Carry((zero,) * width if stride == width else jnp.zeros(width), zero, zero), starts
+        segment, _Carry((zero,) * width if stride == width else jnp.zeros(width), zero, zero), schedule
     )
 
     later_scales = lax.cumsum(jnp.append(log_scales[1:], 0.0), reverse=True)[:, None]

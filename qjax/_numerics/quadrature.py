@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qjax._numerics.special import exprel, polynomial
+from qjax._numerics.special import polynomial, ratio
 
 _DEPTH = 36.0  # an integrand is cut off where it has fallen to exp(−depth) of its peak
-_KNEE = 2.0
+_KNEE = 2.0  # a left side longer than this has its nodes crowded
 
 
 def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -23,19 +23,19 @@ def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def _bend(z: Array) -> Array:
-    """(e^z − 1 − z)/z², which is ½ at 0."""
-    small = jnp.abs(z) < 0.25
-    far = jnp.where(small, 1.0, z)
-    series = polynomial([1 / math.factorial(k + 2) for k in range(11)], jnp.where(small, z, 0.0))
-    return jnp.where(small, series, (jnp.exp(far) - 1 - far) / far**2)
+def _nearly_exponential(b: Array) -> tuple[Array, Array]:
+    """(b^16 − 1)/(16 (b − 1)) and b^15: a change of variable and its slope, like e^y − 1 but of products alone."""
+    spread, slope = jnp.ones_like(b), jnp.ones_like(b)
+    for _ in range(4):
+        spread, slope, b = spread * (0.5 + 0.5 * b), slope * b, b * b
+    return spread, slope
 
 
 def gamma_rule(m: Array, c: Array, rate: Any, left: Array, right: Array) -> tuple[Array, Array]:
     """Nodes u and terms that sum to ∫ exp(m u − c (e^(rate u) − 1)/rate) du over [−left, right].
 
     The integrand must be near its peak at u = 0, or have its knee there. It is steep to the right, where the nodes are
-    spread evenly, and may be very long to the left, where they are spread by their logarithm. `rate` may be 0.
+    spread evenly, and may be very long to the left, where they are crowded towards 0. `rate` may be 0.
     """
     m0, c0, rate0, left, right = lax.stop_gradient((m, c, rate * jnp.ones_like(m), left, right))
 
@@ -50,13 +50,17 @@ def gamma_rule(m: Array, c: Array, rate: Any, left: Array, right: Array) -> tupl
     behind = jnp.fmin(reach(m0 * rate0, 2 * (m0 - c0) - _DEPTH * rate0), left)
 
     (near, near_weights), (far, far_weights) = _legendre(24), _legendre(32)
-    stretch = jnp.log1p(behind * rate0 / _KNEE)
-    span = behind / exprel(stretch)
-    grown = jnp.concatenate([np.zeros_like(near), far]) * stretch
-    length = jnp.where(np.arange(56) < 24, ahead, -span)
-    u = length * np.concatenate([near, far]) * (1 + grown * _bend(grown))
-    weights = jnp.abs(length) * np.concatenate([near_weights, far_weights])
-    return u, weights * jnp.exp(grown + (m - c) * u - c * (rate * u) * u * _bend(rate * u))
+    growth = (1 + behind * rate0 / _KNEE) ** (1 / 16)
+    nodes = np.append(near, far)
+    spread, density = _nearly_exponential(1 + (growth - 1) * np.append(0 * near, far))
+    length = jnp.where(np.arange(len(nodes)) < len(near), ahead, -behind / _nearly_exponential(growth)[0])
+    u, weights = length * nodes * spread, jnp.abs(length) * np.append(near_weights, far_weights) * density
+
+    z = rate * u
+    small = jnp.abs(z) < 0.25  # e^z − 1 − z cancels
+    series = polynomial([1 / math.factorial(k + 2) for k in range(11)], jnp.where(small, z, 0.0))
+    bend = jnp.where(small, z * u * series, (jnp.exp(z) - 1 - z) * ratio(1.0, rate))
+    return u, weights * jnp.exp((m - c) * u - c * bend)
 
 
 def concave_rule(exponent: Callable[[Array], Array], left: Array, right: Array) -> Array:

@@ -10,7 +10,7 @@ LARGEST_BLOCK = 2048
 
 BLOCK_FACTORS: dict[str, float] = {
     "multirate.link": 16,
-"priority.exact": 64,
+    "priority.exact": 64,
     "priority.merged": 4,
     "retrial.exact": 4,
     "resource.signals": 8,

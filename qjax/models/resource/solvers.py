@@ -222,7 +222,7 @@ def refined(system: System, traffic: Traffic, path: Path) -> Signals:
 
         def search() -> Solution:
             rtol = float(precision().eps) ** 0.7
-            found = anderson(step, scale * guess, rtol=rtol, limit=lambda y, plain: jnp.clip(y, plain / 4, plain * 4))
+            found = anderson(step, scale * guess, rtol=rtol, positive=True)
             if precision().bits == 64:
                 return found
 
