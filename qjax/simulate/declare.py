@@ -96,16 +96,20 @@ class Simulator(Model):
     def point(self, setup: Setup, operands: Mapping[str, Any]) -> tuple[Any, Array]:
         return super().point(setup, _constant(operands))
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def quietly(self, *args: Any, **kwargs: Any) -> Simulation:
+        """A call that leaves the flags to its caller and issues no warning."""
         doubles = jax.config.jax_enable_x64
-        with jax.enable_x64(True):
-            found: Simulation = super().__call__(*args, **kwargs)
-            if is_traced(found):
-                return found if doubles else jax.tree.map(_single, found)
-            on_host = jax.tree.map(np.asarray, found)
-        if said := _explain(on_host):
+        # A caller's `jit` lowers its program after this scope has ended, and so in its own precision.
+        with jax.enable_x64(doubles or not is_traced(jnp.zeros(()) + 0)):
+            found = super().__call__(*args, **kwargs)
+            # Outside this scope JAX would round float64 arrays of its own on first use, but not NumPy's.
+            return found if doubles else jax.tree.map(_single if is_traced(found) else np.asarray, found)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Simulation:
+        found = self.quietly(*args, **kwargs)
+        if not is_traced(found) and (said := _explain(jax.tree.map(np.asarray, found))):
             warnings.warn(f"{self.name}: {said}", SimulationWarning, stacklevel=2)
-        return found if doubles else on_host  # outside the scope, JAX would round its float64 arrays on first use
+        return found
 
 
 def _single(array: Array) -> Array:

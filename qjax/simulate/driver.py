@@ -97,18 +97,26 @@ def _add(total: Array, value: Array | Binned) -> Array:
     return total + value.sum(0, dtype=total.dtype)
 
 
-def _drifts(level: Array, before: Array, chance: float) -> Array:
+def _drifts(level: Array, before: Array, spread: Array, chance: float) -> Array:
     """Whether a level has moved since the round before, or still shows where each replication started.
 
-    Each of these t-tests raises a false alarm with the given `chance`.
+    Each t-test raises a false alarm with the given `chance`. With few replications it has no power, so a gap far
+    beyond `spread`, the variance of a level within one replication, counts too.
     """
 
     def differs(gaps: Array) -> Array:
-        noise = stdtrit(len(gaps) - 1, 1 - chance / 2) * gaps.std(0, ddof=1) / math.sqrt(len(gaps))
-        return (jnp.abs(gaps.mean(0)) > noise + _LEAST_DRIFT).any()
+        scatter = gaps.var(0, ddof=1)
+        noise = stdtrit(len(gaps) - 1, 1 - chance / 2) * jnp.sqrt(scatter / len(gaps))
+        return (jnp.abs(gaps.mean(0)) > jnp.minimum(noise, 5 * jnp.sqrt(scatter + spread)) + _LEAST_DRIFT).any()
 
     moved = differs(level - before)
     return moved | differs(level[1::2] - level[:-1:2]) if len(level) >= 4 else moved
+
+
+def _levels(totals: dict[str, Array], blocks: Array) -> tuple[Array, Array]:
+    """Each replication's mean levels over a round, and their variance within a replication."""
+    level, squared = (totals[name] / blocks / BLOCK for name in ("level", "level_squared"))
+    return level, jnp.maximum(squared - level**2, 0.0).mean(0)
 
 
 class _Round(NamedTuple):
@@ -125,7 +133,7 @@ class _Round(NamedTuple):
 
 
 def run(process: Process, key: Array, events: Array, replications: int) -> Run:
-    """Warm up in rounds of doubling length until the levels settle, and then total `events` more in each replication."""
+    """Warm up in rounds of doubling length until the levels settle, then total `events` more in each replication."""
 
     def block(key: Array, state: Any) -> tuple[Any, dict[str, Any]]:
         draws = process.draw(key)
@@ -149,8 +157,8 @@ def run(process: Process, key: Array, events: Array, replications: int) -> Run:
     def next_round(last: _Round) -> _Round:
         spent = last.spent + last.length
         states, totals = lax.fori_loop(last.spent, spent, next_block, (last.states, zeros))
-        level = totals["level"] / last.length / BLOCK
-        calm = (last.spent > 0) & ~_drifts(level, last.level, 0.05)
+        level, spread = _levels(totals, last.length)
+        calm = (last.spent > 0) & ~_drifts(level, last.level, spread, 0.05)
         ready = calm | (spent >= jnp.maximum(4 * blocks, _PATIENCE))
         return _Round(states, totals, level, last.level, spent, jnp.where(ready, blocks, spent), ready, last.measuring)
 
@@ -158,7 +166,6 @@ def run(process: Process, key: Array, events: Array, replications: int) -> Run:
     first = _Round(states, zeros, zeros["level"], zeros["level"], 0 * blocks, blocks // _WARM_UP_SHARE + 1, no, no)
     end = lax.while_loop(lambda last: ~last.done, next_round, first)
 
-    count = BLOCK * blocks.astype(float)
-    spread = end.totals["level_squared"].mean(0) / count - end.level.mean(0) ** 2
-    looks = jnp.clip(ratio(spread, end.level.var(0, ddof=1), count), 1.0, count).min()
-    return Run(end.totals, replications * looks, ~_drifts(end.level, end.before, 1e-5))
+    level, spread = _levels(end.totals, blocks)
+    looks = jnp.minimum(1 + ratio(spread, level.var(0, ddof=1), jnp.inf).min(), events)
+    return Run(end.totals, replications * looks, ~_drifts(level, end.before, spread, 1e-5))

@@ -59,12 +59,12 @@ def _interval(r: Ratio, field: Field, independent: Array) -> tuple[Array, Array,
     total = bottom.sum(0)
     mean = ratio(r.top.sum(0), total, jnp.where(r.sure, r.otherwise, 0.0 if field.probability else jnp.nan))
     error = ratio(jnp.sqrt(((r.top - mean * bottom) ** 2).sum(0) * (count / (count - 1))), total)
-    width = stdtrit(count - 1, 0.975) * error
+    varied = error > noise * mean
+    width = jnp.where(varied, stdtrit(count - 1, 0.975) * error, 0.0)
 
     witnesses = (r.top > 0).sum(0)
     if field.probability:
         witnesses = jnp.minimum(witnesses, (r.top < bottom * (1 - noise)).sum(0))
-    varied = error > noise * mean
     seen = r.sure | (varied & (witnesses >= min(_WITNESSES, count)))
     # The rule of three: what n independent trials never show has a chance below 3/n, with 95% confidence.
     bound = 3 / jnp.maximum(jnp.minimum(r.trials, independent), 3) * (1.0 if field.probability else r.unit)

@@ -12,7 +12,7 @@ from jax import Array
 from qjax._declare import Extent, Field, LawOf, Number, Size, result
 from qjax._numerics.ranges import is_traced
 from qjax._numerics.special import precision
-from qjax.dist import Discrete, Exponential, Law
+from qjax.dist import Atoms, Deterministic, Discrete, Exponential, Law
 from qjax.simulate.declare import BLOCK_NUMBERS, EVENTS, REPLICATIONS, Optional, simulator
 from qjax.simulate.driver import BLOCK, Process, Roster, as_index, holding_time, run
 from qjax.simulate.estimates import Ratio, Simulation, share, summarise
@@ -172,7 +172,7 @@ def fractional(
     found = run(_process(load, demand, capacity, at), key, events, replications)
     total, time = found.totals, found.totals["time"]
     (least, most), limit = support(demand), _covering(capacity)
-    refused = least > limit if isinstance(demand, Discrete) else (demand.cdf(limit) == 0) & (limit <= _covering(least))
+    refused = least > limit if isinstance(demand, Discrete | Deterministic | Atoms) else least >= capacity
     empty = (load.value == 0) | refused
     unused, unlimited = empty | (most == 0), capacity >= _UNLIMITED
     laws = {}

@@ -1,0 +1,132 @@
+"""`python -m experiments.accuracy`: prints the tables of docs/accuracy.md and redraws its figure.
+
+Each study divides an approximation by the truth, which is the exact law where there is one and else a simulation.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from PIL import Image
+
+import qjax
+from experiments.papers import fractional, overflow, priority, report, retrial, signals
+from qjax.cli.comparison import Comparison, compare
+from qjax.cli.output import new_figure, save_figure
+
+FIGURE = Path("docs/figures/accuracy.png")
+EVENTS = 400_000
+
+
+class Study(NamedTuple):
+    """Ratios of model to truth along one axis. The first row's truth is shown too."""
+
+    title: str
+    axis: str
+    values: Sequence[float]
+    truth: list[str]
+    ratios: dict[str, Any]
+
+
+def _simulated(found: Comparison, result: str, entry: str = "") -> Any:
+    rows = found.table[(found.table.result == result) & (found.table.entry == entry)]
+    if rows.note.any():
+        raise RuntimeError(f"the simulation of {result} is in trouble:\n{rows}")
+    return rows
+
+
+def _shown(rows: Any) -> list[str]:
+    return [f"{mean:.3g} ± {width / mean:.0%}" for mean, width in zip(rows.simulated, rows.half_width, strict=True)]
+
+
+def with_signals() -> Study:
+    """The paper's setting with P2 = 0.7."""
+    rates, fixed = [40, 45, 50, 60, 80, 120], signals.SETTING | report.RUN | {"events": EVENTS}
+    found = compare(signals.MODELS, {"arrival_rate": rates}, fixed)
+    ratios = {}
+    for result in ("termination", "blocking", "mean_occupied"):
+        rows = _simulated(found, result)
+        for label, model in zip(("two-flow", "refined"), found.models, strict=True):
+            ratios[f"{result}, {label}"] = rows[model] / rows.simulated
+    return Study("Signals", "arrival_rate", rates, _shown(_simulated(found, "termination")), ratios)
+
+
+def with_overflow() -> Study:
+    """The paper's network."""
+    loads = [0.8, 0.9, 1.0, 1.1, 1.3, 1.5, 2.0]
+    found = overflow.at_loads(loads, ["lost_share", "secondary_blocking", "secondary_time_congestion"], EVENTS)
+    lost, model = _simulated(found, "lost_share"), found.models[0]
+    ratios = {"lost_share": lost[model] / lost.simulated}
+    for entry, units in (("0", "1 unit"), ("2", "3 units")):
+        calls, time = (_simulated(found, f"secondary_{kind}", entry) for kind in ("blocking", "time_congestion"))
+        ratios[f"{units}, against calls lost"] = calls[model] / calls.simulated
+        ratios[f"{units}, against time congestion"] = calls[model].to_numpy() / time.simulated.to_numpy()
+    return Study("Overflow, the secondary", "erlangs per unit", loads, _shown(lost), ratios)
+
+
+def with_fractions() -> Study:
+    """The paper's 30 units."""
+    loads, system = [0.2, 0.8, 1.5, 2.5, 3.5, 4.5], {"demand": fractional.DEMAND, "capacity": 30, "at": 15}
+    found = compare([qjax.fractional.limited], {"load": loads}, system | report.RUN | {"events": EVENTS})
+    queue, waits, cdf = (_simulated(found, result) for result in ("blocking", "waiting", "cdf"))
+    model = found.models[0]
+    ratios = {
+        "blocking, against time with a queue": queue[model] / queue.simulated,
+        "blocking, against share that waits": queue[model].to_numpy() / waits.simulated.to_numpy(),
+        "cdf at 15": cdf[model] / cdf.simulated,
+    }
+    return Study("Fractional, finite capacity", "load", loads, _shown(queue), ratios)
+
+
+def with_retrials() -> Study:
+    """The setting of the paper's figures."""
+    rates, ratios, truth = [0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 1, 2], {}, []
+    for sources in (10, 100, 1000):
+        system = retrial.SETTING | {"sources": sources, "arrival_rate": rates, "service": qjax.dist.Gamma(1, 1.778)}
+        exact, limit = qjax.retrial.exact(**system), qjax.retrial.asymptotic(**system)
+        ratios[f"mean_waiting, N = {sources}"] = limit.mean_waiting / exact.mean_waiting
+        truth = truth or [f"{value:.3g}" for value in exact.mean_waiting]
+        print(
+            f"N = {sources}, Kolmogorov distance:", retrial.kolmogorov(exact.distribution, limit.distribution).round(3)
+        )
+    return Study("Retrial asymptotics", "arrival_rate", rates, truth, ratios)
+
+
+def with_priority() -> Study:
+    """Buffers of 10, L-calls at a quarter of the rate of H-calls, and half of them jumping."""
+    rates = np.array([0.4, 0.6, 0.8, 0.9, 1.0, 1.2, 1.5])
+    exact, merged = (m(**priority.BUFFERS, high_rate=rates, low_rate=rates / 4, jump=0.5) for m in priority.MODELS)
+    ratios = {name: getattr(merged, name) / getattr(exact, name) for name in ("low_loss", "mean_low", "high_loss")}
+    return Study("Merged priority", "high_rate", list(rates), [f"{loss:.2g}" for loss in exact.low_loss], ratios)
+
+
+def _print(study: Study) -> None:
+    rows = {study.axis: [f"{value:g}" for value in study.values], "---": ["---"] * len(study.values)}
+    rows["truth"] = study.truth
+    rows |= {label: [f"{ratio:.3g}" for ratio in np.asarray(ratios)] for label, ratios in study.ratios.items()}
+    print(
+        study.title, *(f"| {label} | {' | '.join(cells)} |" for label, cells in rows.items()), "", sep="\n", flush=True
+    )
+
+
+def main() -> None:
+    """Run every study."""
+    figure = new_figure(10, 5.6)
+    for i, make in enumerate((with_signals, with_overflow, with_fractions, with_retrials, with_priority), 1):
+        with jax.enable_x64(True):
+            study = make()
+        _print(study)
+        panel = figure.add_subplot(2, 3, i, title=study.title, xlabel=study.axis, ylabel="model / truth")
+        panel.axhline(1, color="black", linewidth=0.6)
+        for label, ratios in study.ratios.items():
+            panel.plot(study.values, ratios, marker=".", label=label)
+        panel.set_ylim(0, 1.35 * panel.get_ylim()[1])  # room for the legend
+        panel.legend(fontsize=7, loc="upper right")
+    save_figure(figure, FIGURE)
+    Image.open(FIGURE).convert("RGB").quantize(48, Image.Quantize.FASTOCTREE).save(FIGURE, optimize=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,147 @@
+"""Models beside the simulation of their system, over a grid, as one table."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from qjax import simulate
+from qjax._declare import Field, Model, keys, named_leaves
+from qjax._messages import unknown
+from qjax._numerics.machine import TooLargeError, cores
+from qjax.simulate.declare import Simulator
+from qjax.sweep import arguments
+from qjax.sweep.dataset import as_text
+from qjax.sweep.space import Space
+
+SIMULATORS: dict[str, Simulator] = {
+    **dict.fromkeys(("resource.signals", "resource.signals_refined"), simulate.signals),
+    "multirate.overflow": simulate.overflow,
+    **dict.fromkeys(("fractional.unlimited", "fractional.limited"), simulate.fractional),
+    **dict.fromkeys(("retrial.exact", "retrial.asymptotic", "retrial.retrials", "retrial.delays"), simulate.retrial),
+    **dict.fromkeys(("priority.exact", "priority.merged"), simulate.priority),
+}
+MOST_RUNS = 10_000
+RARE, BUFFER_FULL, UNSETTLED = "too rare", "buffer full", "not settled"
+_LAWS = {"at": ("cdf", "real_cdf", "survival", "density", "waiting_cdf", "response_cdf"), "count": ("pmf",)}
+"""Arguments whose values all share one run, and the results that depend on them."""
+
+
+class Comparison(NamedTuple):
+    """A row for each point and each number of each result."""
+
+    table: pd.DataFrame
+    """The columns are `axes`, result, entry, `models`, simulated, half_width and note."""
+    axes: list[str]
+    models: list[str]
+    fields: dict[str, Field]
+
+
+def simulator_for(models: Sequence[Model]) -> Simulator:
+    """The simulator of the one system that all these models describe."""
+    for model in models:
+        if model.name not in SIMULATORS:
+            raise ValueError(f"{model.name} has no simulator. These models have one: {', '.join(SIMULATORS)}")
+        if SIMULATORS[model.name] is not SIMULATORS[models[0].name]:
+            raise ValueError(f"{model.name} and {models[0].name} describe different systems")
+    return SIMULATORS[models[0].name]
+
+
+def _arguments(model: Model, fixed: Mapping[str, Any], point: Mapping[str, Any]) -> dict[str, Any]:
+    """The checked arguments that `model` takes at one point."""
+    own = [{k: v for k, v in part.items() if keys.root(k) in model.__signature__.parameters} for part in (fixed, point)]
+    values = arguments.read(model, *own)
+    for name, shapes in model.batch_shapes(model.operands(values)).items():
+        if any(shapes) and not (name in _LAWS and name in point):
+            raise ValueError(f"{name} has extra axes {max(shapes)}: a point takes one value, so list them in the grid")
+    return values
+
+
+def _named(result: Any) -> dict[str, np.ndarray]:
+    return {name: np.asarray(value) for name, value, _ in named_leaves(result, "")}
+
+
+def _predictions(model: Model, values: dict[str, Any]) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
+    """A model's results under the simulator's names, and apart from them any limit law that it gives."""
+    found = _named(model(**values))
+    found |= {f"{name}_retrials": found[name] for name in ("mean", "limit_mean") if name in found}
+    yield model.name, found
+    if limits := {name.removeprefix("limit_"): value for name, value in found.items() if name.startswith("limit_")}:
+        yield "limit", limits
+
+
+def _chosen(fields: dict[str, Field], metrics: Sequence[str] | None, shared: str | None) -> dict[str, Field]:
+    for name in metrics or ():
+        if name not in fields:
+            raise ValueError(unknown("simulated metric", name, fields))
+    usual = [name for name, f in fields.items() if (name in _LAWS[shared] if shared else not f.distribution)]
+    return {name: fields[name] for name in metrics or usual}
+
+
+def _rows(
+    found: simulate.Simulation, predicted: Mapping[str, Any], fields: dict[str, Field], batch: tuple[int, ...]
+) -> Iterator[dict[str, Any]]:
+    """The rows of one point. `batch` is its place among the points that share the run."""
+    full, converged = np.any(found.buffer_full), np.all(found.converged)
+    for name, field in fields.items():
+        mean, half_width, seen = (np.asarray(getattr(part, name))[batch] for part in found[:3])
+        models = {label: results[name] for label, results in predicted.items() if name in results}
+        models = {label: value[batch] if value.ndim > mean.ndim else value for label, value in models.items()}
+        for index in np.ndindex(mean.shape):
+            yield {
+                "result": name,
+                "entry": field.labels[index[0]] if field.labels else ".".join(map(str, index)),
+                **{label: value[index] for label, value in models.items()},
+                "simulated": mean[index],
+                "half_width": half_width[index],
+                "note": BUFFER_FULL if full else UNSETTLED if not converged else "" if seen[index] else RARE,
+            }
+
+
+def compare(
+    models: Sequence[Model], grid: Mapping[str, Any], fixed: Mapping[str, Any], metrics: Sequence[str] | None = None
+) -> Comparison:
+    """Evaluate `models` and simulate their system at each point. `fixed` also holds the key and the run length."""
+    simulator, columns = simulator_for(models), Space(grid, None).columns
+    accepted = [name for model in (simulator, *models) for name in model.__signature__.parameters]
+    for key in (*fixed, *grid):
+        if keys.root(key) not in accepted:
+            raise ValueError(unknown("argument", keys.root(key), accepted))
+    shared = next((key for key in _LAWS if key in columns), None)
+    apart = {key: column for key, column in columns.items() if key != shared}
+    if (runs := Space(apart, None).size) > MOST_RUNS:
+        raise TooLargeError(f"the grid asks for {runs:,} simulations and the limit is {MOST_RUNS:,}. Use fewer values.")
+    points = [dict(zip(apart, values, strict=True)) for values in itertools.product(*apart.values())]
+    together = {shared: columns[shared]} if shared else {}
+
+    with jax.enable_x64(True):
+        calls = [[_arguments(m, fixed, point | together) for m in (simulator, *models)] for point in points]
+        shapes = jax.eval_shape(lambda: simulator.quietly(**calls[0][0]))
+        fields = _chosen({name: field for name, _, field in named_leaves(shapes.mean, "")}, metrics, shared)
+        predicted = [
+            dict(pair for model, values in zip(models, call[1:], strict=True) for pair in _predictions(model, values))
+            for call in calls
+        ]
+
+    def simulated(call: list[dict[str, Any]]) -> simulate.Simulation:
+        return jax.tree.map(np.asarray, simulator.quietly(**call[0]))
+
+    rows = []
+    with ThreadPoolExecutor(cores()) as pool:
+        outcomes = itertools.chain([simulated(calls[0])], pool.map(simulated, calls[1:]))  # the first one compiles
+        try:
+            for i, found in enumerate(tqdm(outcomes, total=runs, unit="run", leave=False, disable=None)):
+                for batch in np.ndindex(*map(len, together.values())):
+                    point = points[i] | {key: column[batch] for key, column in together.items()}
+                    labels = {key: point[key] if np.isscalar(point[key]) else as_text(point[key]) for key in columns}
+                    rows += [labels | row for row in _rows(found, predicted[i], fields, batch)]
+        finally:
+            pool.shutdown(cancel_futures=True)
+    names = list(predicted[0])
+    table = pd.DataFrame(rows, columns=[*columns, "result", "entry", *names, "simulated", "half_width", "note"])
+    return Comparison(table, list(columns), names, fields)
