@@ -37,7 +37,7 @@ class Discretized(Discrete):
 
     def pmf(self, length: int) -> Array:
         below, above = self._at_edges(self.law.cdf, length), self.tail(length)
-        return jnp.where(below < 0.5, jnp.diff(below, prepend=0.0), -jnp.diff(above, prepend=1.0))
+        return jnp.where(below < 0.5, jnp.diff(below, prepend=0.0), jnp.diff(-above, prepend=-1.0))
 
     def tail(self, length: int) -> Array:
         return self._at_edges(self.law.survival, length)
