@@ -118,8 +118,11 @@ def retrials(
         sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
     )
     root = least_root(system)
+    pmf, mean, variance = by_partials(_retrial_law, system, lax.stop_gradient(count))
     return Retrials(
-        *by_partials(_retrial_law, system, lax.stop_gradient(count)),
+        pmf=pmf,
+        mean=mean,
+        variance=variance,
         limit_pmf=root.success * power(root.failure, count),
         limit_mean=root.retrials,
         limit_variance=root.retrials * (1 + root.retrials),
@@ -187,7 +190,7 @@ def _direct(system: System, chain: Chain, at: Array) -> Array:
     return lax.map(level, (chain.others, chain.found)).sum()
 
 
-def _delay_laws(system: System, at: Array) -> tuple[Array, ...]:
+def _delay_laws(system: System, at: Array) -> tuple[tuple[Array, Array], Array, Array]:
     """The distribution functions, means and variances, each of the waiting time and then of the response time."""
     chain = chain_of(system)
     # No response is shorter than the shortest service. Counting time from there keeps a narrow law in focus.
@@ -201,7 +204,7 @@ def _delay_laws(system: System, at: Array) -> tuple[Array, ...]:
 
     cdf, mean, variance = jax.vmap(delay)(jnp.array([False, True]))
     no_wait = (chain.found.idle * jnp.exp(chain.service.log)).sum()
-    return cdf[0] + no_wait, cdf[1] + _direct(system, chain, at), *mean, *variance
+    return (cdf[0] + no_wait, cdf[1] + _direct(system, chain, at)), mean, variance
 
 
 @model(
@@ -233,8 +236,14 @@ def delays(
     )
     root = least_root(system)
     waiting = root.retrials / system.retry
+    cdf, mean, variance = by_partials(_delay_laws, system, at)
     return Delays(
-        *by_partials(_delay_laws, system, at),
+        waiting_cdf=cdf[0],
+        response_cdf=cdf[1],
+        mean_waiting=mean[0],
+        mean_response=mean[1],
+        var_waiting=variance[0],
+        var_response=variance[1],
         limit_waiting_cdf=root.success - root.failure * jnp.expm1(-system.retry * root.success * at),
         limit_mean_waiting=waiting,
         limit_mean_response=waiting + mean_service(system, root),
