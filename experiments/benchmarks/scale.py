@@ -4,10 +4,6 @@ Each figure comes from a fresh process. The largest store takes 5 GiB in the tem
 """
 
 import contextlib
-import json
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -15,17 +11,11 @@ from pathlib import Path
 import numpy as np
 
 import qjax
+from experiments.benchmarks.timing import in_fresh_process, peak_bytes
 
 SMALL, LARGE, ESTIMATED = 10**7, 10**8, 10**10
 CLUSTER_CORES = 64
 FIXED = {"loads": [40.0, 15.0, 6.0, 3.0], "demands": [1, 2, 5, 10], "capacity": 200}
-
-
-def _peak_bytes() -> int:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would report the parent's peak if that is higher
-        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def measure(where: str, points: int) -> dict[str, float]:
@@ -51,7 +41,7 @@ def measure(where: str, points: int) -> dict[str, float]:
 
         sweep(points // 50)
         seconds, size = sweep(points)
-        return {"seconds": seconds, "bytes": size, "peak": _peak_bytes(), "cores": cores()}
+        return {"seconds": seconds, "bytes": size, "peak": peak_bytes(), "cores": cores()}
 
 
 def _last_point() -> list[float]:
@@ -63,16 +53,10 @@ def _last_point() -> list[float]:
     return [weights[201 - demand :].sum() / weights.sum() for demand in demands]
 
 
-def _in_fresh_process(where: str, points: int) -> dict[str, float]:
-    command = [sys.executable, "-m", "experiments.benchmarks.scale", where, str(points)]
-    done = subprocess.run(command, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, text=True, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
-
-
 def run() -> list[tuple[str, str]]:
     """Rows of label and figure."""
-    memory, dask, small = (_in_fresh_process(where, SMALL) for where in ("memory", "dask", "store"))
-    large = _in_fresh_process("store", LARGE)
+    memory, dask, small = (in_fresh_process("scale", where, SMALL) for where in ("memory", "dask", "store"))
+    large = in_fresh_process("scale", "store", LARGE)
     growth = {key: large[key] / small[key] for key in ("seconds", "peak")}
     # The workers compute at the pace measured under Dask. One process takes in and writes all that they return.
     computing = dask["seconds"] * dask["cores"] / CLUSTER_CORES * ESTIMATED / SMALL
@@ -93,10 +77,3 @@ def run() -> list[tuple[str, str]]:
             f"the {stored / 2**30:.0f} GiB if it manages 1 GB/s, and the longer of the two decides",
         ),
     ]
-
-
-if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        print(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))
-    else:
-        print("\n".join(f"{label}: {figure}" for label, figure in run()))

@@ -1,0 +1,70 @@
+"""Warm float64 sweeps against their fastest rivals, a point for a point, with the values compared."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from experiments.benchmarks import rival_fractional, rival_numba, rival_retrial, rival_scipy
+from experiments.benchmarks.timing import duration, race
+from experiments.benchmarks.workloads import ERLANG, FRACTIONAL, LINK, OVERFLOW, PRIORITY, RETRIAL, Workload
+
+
+def compare(
+    work: Workload, name: str, target: int, rival: Callable[..., Any], sample: int, **tolerance: float
+) -> tuple[str, str]:
+    """One row. The rival gets `sample` points spread over the grid, as a column for each key, and gives `work.metric`."""
+    columns = work.columns()
+    rows = np.linspace(0, len(columns[0]) - 1, min(sample, len(columns[0]))).astype(int)
+    inputs = [column[rows] for column in columns]
+    (ours, found), (theirs, expected) = race(work.sweep, lambda: rival(*inputs))
+    values = found[work.metric].values
+    np.testing.assert_allclose(
+        values.reshape(len(columns[0]), -1)[rows].squeeze(), expected, **tolerance or {"rtol": 1e-8}
+    )
+    ours, theirs = ours / len(columns[0]), theirs / len(rows)
+    figure = f"{duration(ours)} against {duration(theirs)}: **{theirs / ours:,.{int(theirs < 30 * ours)}f}×** (target {target}×)"
+    return f"`{work.model}`, {name}", figure
+
+
+def _each(one: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *columns: [one(*point) for point in zip(*(column.tolist() for column in columns), strict=True)]
+
+
+def run() -> Iterator[tuple[str, str]]:
+    """Rows of label and figure."""
+    os.environ["LINE_CLI_DOWNLOAD"] = "0"
+    from line_solver.api import lossn
+    from line_solver.api.qsys import mol
+
+    demands = np.array(LINK.fixed["demands"])
+    first, last = LINK.columns()
+    loads = np.stack(np.broadcast_arrays(first, 20.0, 8.0, last), -1)  # built off the rival's clock
+
+    def overflow(a: float, b: float) -> float:
+        return rival_scipy.overflow(np.array([[a, 0, 3], [b, 2.25, 0]]), [1, 2, 3], [20, 10], [10, 10], 15)
+
+    def retrial(rate: float, shape: float) -> float:
+        return rival_retrial.exact(100, rate, 5, 0.1, 0.2, 1, 1, shape)["mean_customers"]
+
+    def line_link(a: float, b: float) -> np.ndarray:
+        return lossn.lossn_manjunath(np.array([a, 20, 8, b]), demands[None], np.array([200]))[1]
+
+    sparse = _each(lambda high, low: rival_scipy.priority(high, low, 50, 50, 0.3)[1])
+    plain = "plain NumPy and SciPy"
+    yield compare(PRIORITY, "SciPy's sparse solver", 300, sparse, 50, rtol=1e-6)
+    yield compare(
+        LINK, "Kaufman-Roberts in Numba", 2, lambda *_: rival_numba.kaufman_roberts(loads, demands, 200), len(loads)
+    )
+    yield compare(ERLANG, "the recursion in Numba", 3, lambda load: rival_numba.erlang_b(load, 100), ERLANG.points)
+    yield compare(LINK, "line-solver's `lossn_manjunath`", 1000, _each(line_link), 50, rtol=1e-8, atol=1e-12)
+    yield compare(ERLANG, "line-solver's `lossn.erlang_b`", 1000, _each(lambda load: lossn.erlang_b(load, 100)), 1000)
+    yield compare(
+        ERLANG, "line-solver's `qsys.mol.erlang_b`", 1000, _each(lambda load: mol.erlang_b(100, load)), 20_000
+    )
+    yield compare(OVERFLOW, plain, 100, _each(overflow), 500)
+    yield compare(RETRIAL, plain, 100, _each(retrial), 500)
+    yield compare(
+        FRACTIONAL, plain, 100, _each(lambda load, mean: rival_fractional.limited(load, mean, 30, 12)[1]), 2000
+    )

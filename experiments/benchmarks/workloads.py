@@ -1,0 +1,162 @@
+"""Each model at its paper's size, with a grid around the paper's setting."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import qjax
+from qjax import dist
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A sweep. `axes` gives the two ends of each grid key; `inputs` are all the continuous ones."""
+
+    model: str
+    fixed: dict[str, Any]
+    axes: dict[str, tuple[float, float]]
+    points: int
+    metric: str
+    inputs: tuple[str, ...]
+
+    def grid(self) -> dict[str, np.ndarray]:
+        """About `points` points."""
+        side = round(self.points ** (1 / len(self.axes)))
+        return {key: np.linspace(*ends, side) for key, ends in self.axes.items()}
+
+    def columns(self) -> list[np.ndarray]:
+        """The same points, as one flat array for each key."""
+        return [column.ravel() for column in np.meshgrid(*self.grid().values(), indexing="ij")]
+
+    def sweep(self, **options: Any) -> Any:
+        """The public call."""
+        return qjax.sweep(self.model, self.grid(), self.fixed, progress=False, **options)
+
+    def varied(self, model: str, points: int, metric: str, **fixed: Any) -> "Workload":
+        """A sibling model on the same grid."""
+        return replace(self, model=model, points=points, metric=metric, fixed=self.fixed | fixed)
+
+
+_GEOMETRIC = {"demand": dist.Geometric(mean=4), "signal_demand": dist.Geometric(mean=3)}
+SIGNALS = Workload(
+    "resource.signals",
+    {"arrival_rate": 50, "service_rate": 1, "signal_rate": 5, **_GEOMETRIC, "servers": 100, "capacity": 200},
+    {"arrival_rate": (30, 80), "signal_demand.mean": (1.5, 5)},
+    40_000,
+    "termination",
+    ("arrival_rate", "service_rate", "signal_rate", "demand.mean", "signal_demand.mean"),
+)
+LOSS = Workload(
+    "resource.loss",
+    {"loads": [8, 40], "demands": list(_GEOMETRIC.values()), "servers": 100, "capacity": 200},
+    {"loads.0": (5, 15), "loads.1": (25, 60)},
+    10_000,
+    "blocking",
+    ("loads", "demands.0.mean", "demands.1.mean"),
+)
+PRIORITY = Workload(
+    "priority.exact",
+    {"high_rate": 0.6, "low_rate": 0.35, "service_rate": 1, "high_buffer": 50, "low_buffer": 50, "jump": 0.3},
+    {"high_rate": (0.55, 0.75), "low_rate": (0.3, 0.45)},
+    40_000,
+    "low_loss",
+    ("high_rate", "low_rate", "service_rate", "jump"),
+)
+LINK = Workload(
+    "multirate.link",
+    {"loads": [40, 20, 8, 4], "demands": [1, 2, 5, 10], "capacity": 200},
+    {"loads.0": (10, 80), "loads.3": (1, 8)},
+    2_000_000,
+    "blocking",
+    ("loads",),
+)
+ERLANG = Workload("erlang_b", {"load": 90, "servers": 100}, {"load": (50, 150)}, 10**7, "erlang_b", ("load",))
+OVERFLOW = Workload(
+    "multirate.overflow",
+    {
+        "loads": [[9, 0, 3], [4.5, 2.25, 0]],
+        "demands": [1, 2, 3],
+        "capacities": [20, 10],
+        "queues": [10, 10],
+        "secondary_capacity": 15,
+    },
+    {"loads.0.0": (7, 14), "loads.1.0": (3, 7)},
+    90_000,
+    "lost_share",
+    ("loads",),
+)
+_RATES = {"arrival_rate": 1, "retrial_rate": 5, "idle_failure_rate": 0.1, "busy_failure_rate": 0.2, "repair_rate": 1}
+RETRIAL = Workload(
+    "retrial.exact",
+    {"sources": 100, **_RATES, "service": dist.Gamma(mean=1, shape=1.778)},
+    {"arrival_rate": (0.2, 2), "service.shape": (0.2, 4)},
+    250_000,
+    "mean_customers",
+    (*_RATES, "service.mean", "service.shape"),
+)
+FRACTIONAL = Workload(
+    "fractional.limited",
+    {"load": 0.8, "demand": dist.Exponential(mean=5), "capacity": 30, "at": 12},
+    {"load": (0.2, 1.2), "demand.mean": (4, 6)},
+    10**6,
+    "blocking",
+    ("load", "demand.mean", "capacity", "at"),
+)
+_OPEN = {"load": 0.8, "demand": dist.Exponential(mean=5)}
+_LOAD = {"load": (50, 99)}
+EVERY = (
+    ERLANG,
+    ERLANG.varied("log_erlang_b", 250_000, "log_erlang_b"),
+    ERLANG.varied("erlang_c", 10**7, "erlang_c"),
+    Workload(
+        "erlang_a",
+        {"arrival_rate": 90, "service_rate": 1, "abandon_rate": 0.5, "servers": 100},
+        {"arrival_rate": (50, 150)},
+        250_000,
+        "abandonment",
+        ("arrival_rate", "service_rate", "abandon_rate"),
+    ),
+    Workload(
+        "engset",
+        {"intensity": 0.5, "servers": 100, "sources": 300},
+        {"intensity": (0.3, 0.8)},
+        50_000,
+        "engset",
+        ("intensity",),
+    ),
+    Workload(
+        "erlang_b_servers", {"load": 90, "blocking": 0.01}, _LOAD, 10**5, "erlang_b_servers", ("load", "blocking")
+    ),
+    Workload(
+        "erlang_b_load",
+        {"servers": 100, "blocking": 0.01},
+        {"blocking": (0.001, 0.1)},
+        50_000,
+        "erlang_b_load",
+        ("blocking",),
+    ),
+    LOSS,
+    SIGNALS,
+    SIGNALS.varied("resource.signals_refined", 900, "termination"),
+    LINK,
+    OVERFLOW,
+    Workload(
+        "fractional.unlimited", _OPEN | {"at": 12}, FRACTIONAL.axes, 10**6, "survival", ("load", "demand.mean", "at")
+    ),
+    FRACTIONAL,
+    Workload(
+        "fractional.required_capacity",
+        _OPEN | {"risk": 0.05},
+        FRACTIONAL.axes,
+        90_000,
+        "required_capacity",
+        ("load", "demand.mean", "risk"),
+    ),
+    RETRIAL,
+    RETRIAL.varied("retrial.asymptotic", 40_000, "kappa1"),
+    RETRIAL.varied("retrial.retrials", 10_000, "pmf", count=3),
+    RETRIAL.varied("retrial.delays", 400, "waiting_cdf", at=100),
+    PRIORITY,
+    PRIORITY.varied("priority.merged", 4900, "low_loss"),
+)
