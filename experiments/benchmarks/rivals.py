@@ -14,7 +14,7 @@ from experiments.benchmarks.workloads import ERLANG, FRACTIONAL, LINK, OVERFLOW,
 def compare(
     work: Workload, name: str, target: int, rival: Callable[..., Any], sample: int, **tolerance: float
 ) -> tuple[str, str]:
-    """One row. The rival gets `sample` points spread over the grid, as a column for each key, and gives `work.metric`."""
+    """One row. The rival gives `work.metric` at `sample` points spread over the grid, from a column for each key."""
     columns = work.columns()
     rows = np.linspace(0, len(columns[0]) - 1, min(sample, len(columns[0]))).astype(int)
     inputs = [column[rows] for column in columns]
@@ -24,8 +24,8 @@ def compare(
         values.reshape(len(columns[0]), -1)[rows].squeeze(), expected, **tolerance or {"rtol": 1e-8}
     )
     ours, theirs = ours / len(columns[0]), theirs / len(rows)
-    figure = f"{duration(ours)} against {duration(theirs)}: **{theirs / ours:,.{int(theirs < 30 * ours)}f}×** (target {target}×)"
-    return f"`{work.model}`, {name}", figure
+    factor = f"{theirs / ours:,.{int(theirs < 30 * ours)}f}×"
+    return f"`{work.model}`, {name}", f"{duration(ours)} against {duration(theirs)}: **{factor}** (target {target}×)"
 
 
 def _each(one: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,0 +1,50 @@
+"""The package as a whole: a light import, layers that point down, and a wheel that works away from the checkout."""
+
+import ast
+import subprocess
+import sys
+import zipfile
+
+from tests.helpers import ROOT
+
+LAYERS = ["_version", "_messages", "_numerics", "dist", "_declare", "models", "simulate", "design", "sweep", "cli"]
+
+
+def python(code, *args, cwd=ROOT):
+    return subprocess.run(
+        [sys.executable, "-c", code, *args], cwd=cwd, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+def test_importing_loads_no_jax_and_using_a_name_changes_no_setting():
+    code = """
+import sys, qjax
+print([name for name in ("jax", "numpy", "xarray") if name in sys.modules])
+import jax
+from jax._src import xla_bridge
+before = dict(jax.config.values)
+qjax.erlang_b, qjax.dist.Geometric(2), qjax.design.minimize, qjax.simulate.signals
+print(xla_bridge.backends_are_initialized(), [k for k, v in before.items() if jax.config.values[k] != v])
+"""
+    assert python(code).splitlines() == ["[]", "False []"]
+
+
+def test_imports_point_down():
+    for path in (ROOT / "qjax").glob("*/**/*.py"):
+        own = LAYERS.index(path.relative_to(ROOT).parts[1])
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    parts = f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".").split(".")
+                    assert parts[0] != "qjax" or LAYERS.index(parts[1]) <= own, (path, parts)
+
+
+def test_the_wheel_runs_a_sweep_outside_the_checkout(tmp_path):
+    wheel = python("import sys, hatchling.build; print(hatchling.build.build_wheel(sys.argv[1]))", tmp_path).strip()
+    assert wheel.startswith("qjax_queueing-")
+    with zipfile.ZipFile(tmp_path / wheel) as archive:
+        archive.extractall(tmp_path)
+    code = "import qjax; print(qjax.__file__, qjax.sweep(qjax.erlang_b, {'load': [1]}, {'servers': 2}).erlang_b.item())"
+    location, value = python(code, cwd=tmp_path).rsplit(maxsplit=1)
+    assert location.startswith(str(tmp_path))
+    assert abs(float(value) - 0.2) < 1e-12
