@@ -36,7 +36,11 @@ def compiler_options(held: float) -> dict[str, Any]:
     """XLA's options for one of qjax's own programs, whose points hold this many bytes in all. Nothing global is set."""
     if held < QUICK_BYTES:
         return {"xla_backend_optimization_level": 0}
-    return {"xla_cpu_prefer_vector_width": 512, "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    return {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # one thread runs the kernels in order
+        "xla_cpu_experimental_ynn_fusion_type": "",  # short sums are faster compiled than in this library
+    }
 
 
 SMALL_BLOCKS = (1, 64)
@@ -71,3 +75,6 @@ DESIGN_BLOCK = 128
 
 DESIGN_BLOCK_BYTES = 2**22
 """The most that those candidates hold together."""
+
+HASTY_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
+"""Compiler options for code that runs once, as when each trial of a buffer length needs code of its own."""

@@ -9,7 +9,6 @@ import numpy as np
 
 from qjax._numerics.ranges import as_numbers
 from qjax.design import plots
-from qjax.design.extremes import Extreme
 from qjax.design.limits import Swept
 from qjax.design.results import Design
 
@@ -48,8 +47,8 @@ class TradeOff:
 def trade_off(solver: Callable[..., Any], metric: str, values: Any, /, *args: Any, **kwargs: Any) -> TradeOff:
     """Solve one problem for each value of the upper limit on `metric`, or of `"budget"`, all in one batch.
 
-    `solver` is `jump_probabilities`, `capacity_split`, `smallest` or `largest`. It gets the other arguments, among which
-    may be further `limits`.
+    `solver` is `jump_probabilities`, `capacity_split`, `smallest` or `largest`. It gets the other arguments, which
+    may hold further `limits`.
     """
     values = as_numbers("values", values).astype(float)
     if values.ndim != 1 or not len(values):
@@ -62,9 +61,5 @@ def trade_off(solver: Callable[..., Any], metric: str, values: Any, /, *args: An
     designs = solver(**given)
     if np.shape(designs.feasible) != values.shape:
         raise ValueError("a trade-off sweeps one limit, so the other arguments must describe one problem")
-    if isinstance(designs, Extreme):
-        label = designs.name if designs.value.ndim == 1 else f"scale of {designs.name}"
-        return TradeOff(metric, values, label, designs.scale, designs.feasible, designs)
-    goal = given.get("minimize", inspect.signature(solver).parameters["minimize"].default)
-    label = goal if isinstance(goal, str) else "weighted sum"
-    return TradeOff(metric, values, label, designs.objective, designs.feasible, designs)
+    label, objective = designs.headline
+    return TradeOff(metric, values, label, objective, designs.feasible, designs)

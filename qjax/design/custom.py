@@ -20,13 +20,16 @@ class FunctionSystem(System):
     """A function of keyword arguments. `free` holds a placeholder for each key to decide."""
 
     def __init__(self, function: Callable[..., Any], fixed: Mapping[str, Any], free: Mapping[str, Any]) -> None:
-        super().__init__(function, keys.put({}, {**free, **fixed}))
+        placeholders = {key: value for key, value in free.items() if "." not in key}
+        super().__init__(function, keys.put({}, {**placeholders, **fixed}))
         self._ways = [self._mapped, self._broadcast, self._looped]
         self.shapes = self._shapes({})
-        self._find_table({key: np.asarray(value) for key, value in fixed.items() if _is_array(value)})
+        decided = {keys.root(key) for key in free}
+        self._find_table({key: np.asarray(v) for key, v in fixed.items() if key not in decided and _is_array(v)})
 
     def _call(self, row: Rows) -> Any:
-        return self.function(**keys.put(self.values, row))
+        with np.errstate(all="ignore"):  # a search tries extremes, 0 among them
+            return self.function(**keys.put(self.values, row))
 
     def _shapes(self, row: Rows) -> dict[str, tuple[int, ...]]:
         return {name: np.shape(value) for name, value in self.named(self._call(row)).items()}

@@ -93,8 +93,7 @@ def _extreme(
     if not isinstance(name, str):
         raise ValueError(f"name must be the name of one argument, such as 'capacity', got {name!r:.60}")
     whole = _is_whole(function, name, sign) if whole is None else bool(whole)
-    placeholder = {} if name in fixed or "." in name else {name: max(int(span[0] or 0), 1) * (1 if whole else 1.0)}
-    system = system_for(function, fixed, placeholder or {name: None} if isinstance(function, Model) else placeholder)
+    system = system_for(function, fixed, {name: (int if whole else float)(max(span[0] or 0, 1))})
     limited = Limits(limits, system.shapes)
     if not limited.sides:
         raise ValueError(f"limits is empty: give the most for at least one of {', '.join(system.shapes)}")
@@ -131,7 +130,9 @@ def _extreme(
         "converged": search.converged,
         "history": History(*np.moveaxis(search.history, 0, -1)),
     }
-    return Extreme(name=name, **shaped(found, system.batch), **verdict)
+    found = shaped(found, system.batch)
+    headline = (name if pattern.ndim == 1 else f"scale of {name}", found["scale"])
+    return Extreme(name=name, headline=headline, **found, **verdict)
 
 
 @in_float64

@@ -83,6 +83,8 @@ def _variable(system: System, key: str, guess: Any) -> Variable:
     place = keys.get(system.values, key)
     if isinstance(place, Law | str) or isinstance(guess, Law):
         raise ValueError(f"{key} is not a number; name one of its parameters instead, such as '{key}.mean'")
+    if isinstance(system, ModelSystem) and system.function.parameters[keys.root(key)].static:
+        raise ValueError(f"{key} fixes array shapes, so fit cannot estimate it: fit once for each value of it")
     if isinstance(guess, Variable) and not isinstance(guess, Whole):
         return guess
     start = as_numbers(key, place if guess is None or isinstance(guess, Whole) else guess) + np.zeros(np.shape(place))
@@ -148,8 +150,7 @@ def fit(
     given = {
         key: getattr(guess, "start", guess) for key, guess in guesses.items() if guess is not None and "." not in key
     }
-    unset = {key: 1.0 for key in guesses if "." not in key or isinstance(function, Model)}
-    system = system_for(function, fixed | given, unset)
+    system = system_for(function, fixed | given, dict.fromkeys(guesses, 1.0))
     measured = Limits(measurements, system.shapes, "measurement")
     system.tabulate(measured.batches, [name for name, _ in measured.sides])
     for key in guesses.keys() & system.columns.keys():
@@ -186,6 +187,7 @@ def fit(
     return Fit(
         parameters={key: values[place] for key, place in places.items()},
         error=error,
+        headline=("relative error", error),
         unique=np.linalg.matrix_rank(run.jac, rtol=1e-9) >= freedom,
         metrics=shaped(output, system.batch),
         feasible=error <= tolerance,

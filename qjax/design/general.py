@@ -43,13 +43,18 @@ class _Problem:
         value, metrics = output if type(output) is tuple and len(output) == 2 else (output, {})
         if not isinstance(value, int | float | np.ndarray | np.generic | jax.Array) or np.size(value) != 1:
             raise ValueError(f"objective must return one number, or a pair (number, metrics), got {value!r:.80}")
+        return jnp.asarray(value, float).reshape(()), metrics, self.plain(values, args)
+
+    def plain(self, values: Any, args: tuple[Any, ...]) -> Array:
+        """Every entry of every constraint."""
         leaves = jax.tree.leaves([constraint(values, *args) for constraint in self.constraints])
-        return jnp.asarray(value, float).reshape(()), metrics, jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, leaves)])
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, leaves)])
 
     def __call__(self, values: Any, data: Any) -> tuple[Array, Array]:
-        value, metrics, plain = self.parts(values, data[0])
-        limited = excess(gather(self.sides, _named(metrics)), data[1])
-        return value, jnp.concatenate([limited, excess(plain, jnp.zeros_like(plain))])
+        args, bounds, scales = data
+        value, metrics, plain = self.parts(values, args)
+        limited = excess(gather(self.sides, _named(metrics)), bounds)
+        return value, jnp.concatenate([limited, excess(plain / scales, jnp.zeros_like(plain))])
 
 
 def _named(metrics: Any) -> dict[str, Any]:
@@ -60,6 +65,11 @@ def _named(metrics: Any) -> dict[str, Any]:
 def _scores(problem: _Problem, data: Any, values: Any) -> tuple[Array, Array]:
     objective, constraints = jax.vmap(problem, (0, None))(values, data)
     return constraints.max(1, initial=0.0), objective
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _constraints(problem: _Problem, variables: Any, args: Any, free: Any) -> Array:
+    return jax.vmap(lambda one: problem.plain(each("decode", variables, one), args))(free)
 
 
 def _as_variable(node: Any) -> Any:
@@ -75,9 +85,18 @@ def _repeat(tree: Any, count: int) -> Any:
 
 
 def _scatter(free: Any, count: int, seed: int) -> Any:
-    """The given start, and others round it at ever greater distances."""
-    rng, spread = np.random.default_rng(seed), np.linspace(0, 1.5, count)
-    return jax.tree.map(lambda x: x + (rng.standard_normal((count, *np.shape(x))).T * spread).T, free)
+    """The given start, and pairs of others on opposite sides of it, ever further away."""
+    rng, pair = np.random.default_rng(seed), (np.arange(count) + 1) // 2
+    reach = 2 * pair / max(pair[-1], 1) * (-1) ** np.arange(count)
+    return jax.tree.map(lambda x: x + (rng.standard_normal((count, *np.shape(x)))[pair].T * reach).T, free)
+
+
+def _scales(problem: _Problem, variables: Any, args: Any, free: Any) -> np.ndarray:
+    """The typical size of each plain constraint near the start, which makes its units of no account."""
+    if not problem.constraints:
+        return np.zeros(0)
+    sizes = abs(np.asarray(_constraints(problem, variables, args, _scatter(free, 9, 0))))
+    return np.array([np.median(seen) if len(seen := c[(c > 0) & (c < np.inf)]) else 1.0 for c in sizes.T])
 
 
 def _round(problem: _Problem, data: Any, variables: Any, found: Any, solve: Callable[..., Descent]) -> Any:
@@ -152,20 +171,19 @@ def minimize(
         raise ValueError("variables is empty: give a Bounded, a Simplex or a Whole, or a dict of them")
     problem = _Problem(objective, (constraints,) if callable(constraints) else tuple(constraints or ()))
     args, start = jax.tree.map(np.asarray, tuple(args)), each("encode", variables)
-    _, metrics, _ = jax.eval_shape(problem.parts, each("decode", variables, start), args)
+    _, metrics, _ = jax.eval_shape(lambda *given: problem.parts(each("decode", variables, start), given), *args)
     limited = Limits(limits, {name: leaf.shape for name, leaf in _named(metrics).items()})
     for name, shape in limited.batches.items():
         if shape:
             raise ValueError(f"{name} has extra axes {shape}, but minimize solves one problem")
-    problem, data = dataclasses.replace(problem, sides=limited.sides), (args, limited.bounds(())[0])
+    problem = dataclasses.replace(problem, sides=limited.sides)
+    data = args, limited.bounds(())[0], _scales(problem, variables, args, start)
 
     solve = functools.partial(descend, problem, steps=steps, optimizer=optimizer)
     runs = solve(*_repeat((variables, data, _scatter(start, Static("").read("starts", starts), seed)), 1))
     run = take(runs.winners(), 0)
     if np.isinf(run.best.objective):
-        raise ValueError(
-            "the objective or a constraint is NaN or infinite at every start: give a start where it is not"
-        )
+        raise ValueError("the objective or a constraint is NaN or infinite at every start; choose another")
     values, whole = run.best.values, any(isinstance(v, Whole) for v in jax.tree.leaves(variables, is_variable))
     if whole:
         values = _round(problem, data, variables, take(runs.best.values, 0), solve)
@@ -176,6 +194,7 @@ def minimize(
     return Optimum(
         variables=values,
         objective=value,
+        headline=("objective", value),
         metrics=metrics,
         feasible=not violations,
         violations=violations,

@@ -31,7 +31,7 @@ class Goal:
     """An objective and limits for each problem of a system. `others` are the leading axes of further inputs."""
 
     def __init__(self, system: System, minimize: Any, limits: Any, others: Mapping[str, tuple[int, ...]]) -> None:
-        self.system = system
+        self.system, self.label = system, minimize if isinstance(minimize, str) else "weighted sum"
         self.terms = Limits({minimize: 1} if isinstance(minimize, str) else minimize, system.shapes, "weight")
         self.limits = Limits(limits, system.shapes)
         if not self.terms.sides:

@@ -116,5 +116,6 @@ def jump_probabilities(
         threshold=ThresholdPolicy(thresholds=shaped(thresholds, batch), gap=gap, jump=shaped(rule, batch), **policy),
         converged=shaped(run.converged, batch),
         history=shaped(History(run.objective, run.violation), batch),
+        headline=(goal.label, best["objective"]),
         **best,
     )

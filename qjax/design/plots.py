@@ -34,13 +34,13 @@ def _finish(panel: Any) -> "Figure":
     return panel.figure
 
 
-def convergence(objective: np.ndarray, violation: np.ndarray, axes: Any = None) -> "Figure":
+def convergence(objective: np.ndarray, violation: np.ndarray, label: str, axes: Any = None) -> "Figure":
     """The objective after each round, for the first few problems of a table."""
     panel = _panel(axes)
     values, broken = (np.reshape(a, (-1, a.shape[-1]))[:_MOST_LINES] for a in (objective, violation > 1e-4))
     panel.plot(values.T, ".-", linewidth=1)
     _mark(panel, np.nonzero(broken)[1], values[broken], "a limit is broken by over 0.01%")
-    panel.set(xlabel="round", ylabel="objective", yscale=_scale(values), title="Convergence")
+    panel.set(xlabel="round", ylabel=label, yscale=_scale(values), title="Convergence")
     panel.xaxis.get_major_locator().set_params(integer=True)
     return _finish(panel)
 

@@ -115,7 +115,9 @@ class Design(Decision):
     converged: Any
     """Whether the search came to rest, and did not just run out of steps or range."""
     history: History = dataclasses.field(repr=False)
+    headline: tuple[str, Any] = dataclasses.field(repr=False)
+    """The name and value of the one number that sums up each answer, for curves and their labels."""
 
     def plot_convergence(self, axes: Any = None) -> "Figure":
         """Draw the objective round by round, on matplotlib `axes` or a new figure."""
-        return plots.convergence(*self.history, axes)
+        return plots.convergence(*self.history, self.headline[0], axes)

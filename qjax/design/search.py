@@ -11,7 +11,8 @@ import numpy as np
 _DENSE = 64  # every whole size up to this is a rung
 _PRECISION = 1e-12
 _MOST_ZOOMS = 300
-_UNCHANGED = 1e-7
+_MOST_ROWS = 2**20  # of one scan
+_UNCHANGED, _FALLEN = 1e-7, 1e-3
 
 
 class Line(NamedTuple):
@@ -58,7 +59,8 @@ class Search:
         self.history: list[tuple[np.ndarray, np.ndarray]] = []
         self._zoom(*self._climb())
         if line.whole and line.window:
-            self._scan()
+            for lanes in np.array_split(self.lanes, -(-count * line.window // _MOST_ROWS))[:count]:
+                self._scan(lanes)
 
     def _try(self, lanes: np.ndarray, grid: np.ndarray) -> np.ndarray:
         """Evaluate a row of values for each lane, keep the best, and return the excess of every limit."""
@@ -86,9 +88,11 @@ class Search:
         for stage, rungs in enumerate(_stages(self.line)):
             beyond = np.minimum(self._try(lanes, np.tile(rungs, (len(lanes), 1))), 1e300)
             if stage == 0:
-                first, previous = beyond[:, 0], beyond[:, 0].copy()
+                worst, previous = np.zeros((2, *beyond[:, 0].shape))
             top, tried = beyond[:, -1], np.append(tried, rungs)
-            stuck = (top > 0) & (abs(top - previous[lanes]) <= _UNCHANGED) & (abs(top - first[lanes]) > _UNCHANGED)
+            worst[lanes] = np.maximum(worst[lanes], np.where(beyond < 1e300, beyond, 0).max(1))
+            # A metric that has not begun to fall, such as a blocking of 1 in overload, may yet do so.
+            stuck = (top > 0) & (abs(top - previous[lanes]) <= _UNCHANGED) & (top < worst[lanes] - _FALLEN)
             previous[lanes], last[lanes] = top, top.max(1, initial=0)
             found = (self.violation[lanes] == 0) & ((self.sign > 0) | (last[lanes] > 0))
             self.converged[lanes] = found | (stuck.any(1) & (rungs[-1] >= self.line.patience))
@@ -114,11 +118,11 @@ class Search:
             stalled = lanes[high[lanes] - low[lanes] >= before]
             low[stalled] = high[stalled]
 
-    def _scan(self) -> None:
-        line, lanes = self.line, self.lanes
+    def _scan(self, lanes: np.ndarray) -> None:
+        line = self.line
         offsets, end = np.arange(line.window + 1), min(line.high, 4 * max(self.value.max(), _DENSE))
         if self.sign > 0:
-            reach = np.where(self.violation == 0, self.value, end)
+            reach = np.where(self.violation == 0, self.value, end)[lanes]
             self._try(lanes, np.minimum(line.low + offsets, reach[:, None]))
         while len(lanes):
             before = self.value[lanes]

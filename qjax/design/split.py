@@ -172,4 +172,9 @@ def capacity_split(
         )
     fields["feasible"] &= ~over.reshape(batch)
     found = _links(units) | {"cost": cost, "history": History(run.objective, run.violation)}
-    return SplitDesign(**shaped(found, batch), converged=np.isfinite(fields["objective"]), **fields)
+    return SplitDesign(
+        **shaped(found, batch),
+        converged=np.isfinite(fields["objective"]),
+        headline=(goal.label, fields["objective"]),
+        **fields,
+    )

@@ -90,9 +90,12 @@ class _Program:
         return {name: value for name, value, field in leaves if not field.distribution or name in self.distributions}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _block(program: _Program, size: int, operands: dict[str, Any], rows: Rows) -> dict[str, Any]:
+def _mapped(program: _Program, size: int, operands: dict[str, Any], rows: Rows) -> dict[str, Any]:
     return jax.vmap(program, (None, 0), axis_size=size)(operands, rows)
+
+
+_block = jax.jit(_mapped, static_argnums=(0, 1))
+_block_once = jax.jit(_mapped, static_argnums=(0, 1), compiler_options=tuning.HASTY_OPTIONS)
 
 
 def _join(parts: list[tuple[np.ndarray, Any]]) -> Any:
@@ -176,8 +179,8 @@ class ModelSystem(System):
         for code in range(codes.max() + 1):
             index = np.flatnonzero(codes == code)
             values = self.function.read(keys.put(self.values, {key: rows[key][index[0]] for key in static}))
-            others = {key: column for key, column in rows.items() if key not in static}
-            yield index, values, jax.tree.map(lambda leaf, index=index: leaf[index].astype(float), others)
+            others = {key: take(column, index) for key, column in rows.items() if key not in static}
+            yield index, values, jax.tree.map(lambda leaf: leaf.astype(float), others)
 
     def _program(self, setup: Setup) -> _Program:
         fields = self.function.fields
@@ -196,7 +199,8 @@ class ModelSystem(System):
             setup = self._setup(values, rows, tried=trial.keys() & rows.keys())
             model.require_room(setup, 1)
             size = int(np.clip(tuning.DESIGN_BLOCK_BYTES / model.footprint(setup), 1, tuning.DESIGN_BLOCK))
-            compiled = functools.partial(_block, self._program(setup), size, model.operands(values))
+            block, size = (_block, size) if trial.keys() <= rows.keys() else (_block_once, min(size, self.count))
+            compiled = functools.partial(block, self._program(setup), size, model.operands(values))
             parts.append((index, in_blocks(compiled, rows, len(index), size)))
         return _join(parts)
 
@@ -205,7 +209,7 @@ class ModelSystem(System):
         for index, values, rows in self._groups(self.columns | decision, self.count):
             if len(index) == 1 or not rows:
                 one = self.function(**keys.put(values, take(rows, 0)))
-                output = jax.tree.map(lambda leaf, n=len(index): np.repeat(np.asarray(leaf)[None], n, 0), one)
+                output = take(jax.tree.map(lambda leaf: np.asarray(leaf)[None], one), 0 * index)
             else:
                 changed = jax.vmap(keys.put, (None, 0))({keys.root(key): values[keys.root(key)] for key in rows}, rows)
                 output = jax.tree.map(np.asarray, self.function(**values | changed))
