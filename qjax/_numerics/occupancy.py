@@ -8,14 +8,20 @@ units is never. Links of different sizes in one batch start at different steps, 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from qjax._numerics import tuning
 from qjax._numerics.special import precision
+
+
+Span = Callable[[int, int | None], Array]
+"""(start, stop) -> Σ q(V + Q − k) over start <= k < stop; with no stop, over all k from the start."""
 
 
 class Weights(NamedTuple):
@@ -58,9 +64,46 @@ def link_weights(
     loads: Array, demands: tuple[int, ...], capacity: Any, queue: Any, most_capacity: int, most_queue: int
 ) -> Weights:
     """Solve the recursion for whole `capacity` and `queue`, which may be traced up to their bounds."""
-    bound, units = most_capacity + most_queue, max(most_capacity, 1)
+    bound = most_capacity + most_queue
     lags = [min(t, bound + 1) for t in demands]  # a demand that never fits looks back to before the start
-    width = max(lags)
+    sizes = jnp.asarray(capacity, float), jnp.asarray(queue, float)
+
+    def solve(width: int, loads: Array, *sizes: Array) -> tuple[Weights, Span]:
+        span, queued, states = _recur(loads, lags, width, *sizes, max(most_capacity, 1), bound, most_queue > 0)
+        return Weights(tuple(span(0, t) for t in lags), tuple(span(t, None) for t in lags), queued, states), span
+
+    if most_queue:
+        return solve(max(lags), loads, *sizes)[0]
+
+    # With no queue, the derivative of q(n) in A_j is q(n − t_j): a window twice as long holds all that is needed.
+    @jax.custom_jvp
+    def weights(*args: Array) -> Weights:
+        return solve(max(lags), *args)[0]
+
+    @weights.defjvp
+    def rule(args: Any, tangents: Any) -> tuple[Weights, Weights]:
+        found, span = solve(2 * max(lags), *args)
+
+        def change(shifted: Callable[[int], Array]) -> Array:
+            return sum((tangents[0][j] * shifted(t) for j, t in enumerate(lags)), jnp.zeros(()))
+
+        return (
+            found,
+            Weights(
+                tuple(change(lambda lag, t=t: span(lag, lag + t)) for t in lags),  # type: ignore[misc]
+                tuple(change(lambda lag, t=t: span(lag + t, None)) for t in lags),  # type: ignore[misc]
+                jnp.zeros(()),
+                change(lambda lag: jnp.pad(found.states, (lag, 0))[: bound + 1] * (np.arange(bound + 1) <= args[1])),
+            ),
+        )
+
+    return weights(loads, *sizes)
+
+
+def _recur(
+    loads: Array, lags: list[int], width: int, capacity: Array, queue: Array, units: int, bound: int, queues: bool
+) -> tuple[Span, Array, Array]:
+    """Sums over the last `width` states, the weight of the queue, and all states."""
     served = jnp.maximum(capacity, 1.0)
     last = jnp.where(capacity > 0, capacity + queue, 0.0)
 
@@ -73,7 +116,7 @@ def link_weights(
 
     def advance(carry: _Carry, state: _State, behind: list[Array], evicted: Array) -> tuple[_Carry, Array]:
         new = sum(rate * q for rate, q in zip(rates, behind, strict=True)) * state.share + state.start
-        queued = tilt * carry.queued + state.waiting * new if most_queue else carry.queued
+        queued = tilt * carry.queued + state.waiting * new if queues else carry.queued
         return _Carry(carry.window, tilt * carry.older + evicted, queued), new
 
     def unrolled(carry: _Carry, states: _State) -> tuple[_Carry, Array]:
@@ -93,7 +136,7 @@ def link_weights(
         return carry._replace(window=window), new[None]
 
     safe = _safe_steps(len(lags) * units, units, bound + width) + 1
-    stride = width if width <= min(tuning.UNROLLED_DEMAND, safe - 1) else 1
+    stride = width if max(lags) <= tuning.UNROLLED_DEMAND and width < safe else 1
     rounds = -(-(bound + 1) // stride)
     segments = 1 if safe > bound else -(-rounds // ((safe - 1) // stride))
     rounds = -(-rounds // segments)
@@ -120,19 +163,16 @@ def link_weights(
     to_go = np.arange(steps - 1, -1, -1).reshape(values.shape)
     states = jnp.pad((values * jnp.exp(to_go * log_tilt - later_scales)).ravel(), (0, bound))
     states = lax.dynamic_slice_in_dim(states, steps - 1 - last.astype(jnp.int32), bound + 1)
-    return Weights(*_split(end, lags, log_tilt, steps), end.queued, states)
+    return _spans(end, log_tilt, steps), end.queued, states
 
 
-def _split(end: _Carry, lags: list[int], log_tilt: Array, steps: int) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    """For each lag t, the sum of the last t untilted values and the sum of all before them."""
-    width = max(lags)
+def _spans(end: _Carry, log_tilt: Array, steps: int) -> Span:
+    older = end.older * jnp.exp(len(end.window) * log_tilt)
     if isinstance(end.window, tuple):
         tilt, factor, newest_first = jnp.exp(log_tilt), jnp.ones(()), []
         for q in end.window[::-1]:
             newest_first.append(q * factor)
             factor *= tilt
-        top = [sum(newest_first[:t], jnp.zeros(())) for t in lags]
-        return tuple(top), tuple(sum(newest_first[t:], end.older * factor) for t in lags)
-    latest = jnp.roll(end.window, -steps)[::-1] * jnp.exp(np.arange(width) * log_tilt)
-    older = end.older * jnp.exp(width * log_tilt)
-    return tuple(latest[:t].sum() for t in lags), tuple(older + latest[t:].sum() for t in lags)
+        return lambda start, stop: sum(newest_first[start:stop], older if stop is None else jnp.zeros(()))
+    latest = jnp.roll(end.window, -steps)[::-1] * jnp.exp(np.arange(len(end.window)) * log_tilt)
+    return lambda start, stop: latest[start:stop].sum() + (older if stop is None else 0.0)

@@ -185,7 +185,9 @@ def exact(
         return inflow(row, alpha), (_row(row, alpha), scale)
 
     columns = table[1:-1] if jump.size > 1 else None
-    entering, (middle, scales) = lax.scan(next_row, inflow(first, table[0]), columns, length=low_buffer - 1)
+    entering, (middle, scales) = lax.scan(
+        jax.checkpoint(next_row, prevent_cse=False), inflow(first, table[0]), columns, length=low_buffer - 1
+    )
     last, log_scale = linear_recursion(jnp.append(1.0, climb), entering + sums_after(entering))
     weights, _ = running_product(jnp.full(low_buffer, low_load), jnp.append(jnp.log(scales), log_scale))
     ends = _row(first, table[0]), _row(last, table[-1])

@@ -62,6 +62,18 @@ def test_a_link_of_100_000_units_is_erlang_b():
     assert_matches(np.array(jax.value_and_grad(blocking)(99_000.0)), expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("demands", [(1, 3), (2, 30)])
+def test_the_derivatives_without_a_queue_equal_those_through_the_recursion(demands):
+    def results(loads, **queue):
+        found = qjax.multirate.link(loads=loads, demands=demands, capacity=np.array([7, 40]), **queue)
+        return found.blocking, found.mean_occupied, found.occupancy[:, :41]
+
+    for loads in np.array([[9, 1.5], [0, 0], [400, 90]]):
+        expected = jax.jacfwd(results)(loads, max_queue=1)
+        for found, value in zip(jax.jacrev(results)(loads), expected, strict=True):
+            assert_matches(found, value, rtol=1e-8, atol=1e-15)
+
+
 def test_real_sizes_interpolate_between_whole_ones():
     def at(capacity, **bound):
         return qjax.multirate.link(loads=[2, 1], demands=[1, 2], capacity=capacity, **bound)
