@@ -150,7 +150,7 @@ class Model:
         """The arguments that are traced, in the floating type in force."""
 
         def cast(key: str, leaf: Any) -> Any:
-            if not is_traced(leaf):
+            if not is_traced(leaf) and leaf.dtype.itemsize > precision().dtype.itemsize:
                 require(key, leaf, ~(abs(leaf) > float(precision().max)), "fit in float32, or else use jax.enable_x64")
             return leaf.astype(precision().dtype)
 
