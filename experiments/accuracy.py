@@ -122,7 +122,7 @@ def main() -> None:
         panel.axhline(1, color="black", linewidth=0.6)
         for label, ratios in study.ratios.items():
             panel.plot(study.values, ratios, marker=".", label=label)
-        panel.set_ylim(0, 1.35 * panel.get_ylim()[1])  # room for the legend
+        panel.set_ylim(0, 1.55 * panel.get_ylim()[1])  # room for the legend
         panel.legend(fontsize=7, loc="upper right")
     save_figure(figure, FIGURE)
     Image.open(FIGURE).convert("RGB").quantize(48, Image.Quantize.FASTOCTREE).save(FIGURE, optimize=True)

@@ -24,10 +24,10 @@ def run() -> None:
         system = fixed | {name: np.array(list(published), float), "demand": DEMAND}
         at = np.linspace(0, 1, 61)[:, None] * np.broadcast_to(system["capacity"], len(published))
         model, real = qjax.fractional.limited(**system, at=at), qjax.simulate.fractional(**system, **report.RUN)
-        columns = [[f"{p:.4f}" for p in column] for column in (published.values(), model.blocking[0])]
+        columns = [[f"{p:.4f}" for p in published.values()], [f"{p:.6f}" for p in model.blocking[0]]]
         for field in ("blocking", "waiting"):
             pairs = zip(getattr(real.mean, field), getattr(real.half_width, field), strict=True)
-            columns.append([f"{mean:.4f} ± {width:.4f}" for mean, width in pairs])
+            columns.append([f"{mean:.5f} ± {width:.5f}" for mean, width in pairs])
         header = (name, "published", "qjax", "simulated time with a queue", "simulated share that waits")
         rows = zip(published, *columns, strict=True)
         report.table(f"fractional_table_{number}", f"Table {number}: blocking", header, rows)

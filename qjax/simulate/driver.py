@@ -1,6 +1,5 @@
 """Runs the replications of any event process: random numbers in blocks, a warm-up that adapts, and running totals."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple

@@ -16,6 +16,9 @@ def _process(high_rate: Array, low_rate: Array, service_rate: Array, jump: Array
     """The state is (h, l), and so is the record of an event: its outcome follows from that and its draw."""
     high_buffer, low_buffer = shape
 
+    def start(crowded: Array) -> tuple[Array, Array]:
+        return 1.0 * high_buffer * (crowded & (high_rate > 0)), 1.0 * low_buffer * (crowded & (low_rate > 0))
+
     def event(high: Array, low: Array, u: Array) -> tuple[Array, ...]:
         rate = high_rate + low_rate + service_rate * (high + low > 0)
         own = jump.reshape(()) if jump.size == 1 else jump.at[as_index(high), as_index(low)].get(mode="clip")
@@ -50,7 +53,7 @@ def _process(high_rate: Array, low_rate: Array, service_rate: Array, jump: Array
             "joined_low": joins_low,
         }
 
-    return Process(lambda _: (jnp.zeros(()), jnp.zeros(())), lambda key: jax.random.uniform(key, (BLOCK,)), step, tally)
+    return Process(start, lambda key: jax.random.uniform(key, (BLOCK,)), step, tally)
 
 
 @simulator(

@@ -63,6 +63,12 @@ def test_the_warm_up_outlasts_a_short_run_when_a_long_buffer_must_fill():
     )
 
 
+def test_the_warm_up_outlasts_the_slow_wandering_of_a_critical_load():
+    critical = SYSTEM | {"high_rate": 0.0, "low_rate": 1.0, "low_buffer": 300, "jump": 0.0}
+    found = simulate.priority.quietly(np.arange(12), **critical, events=1000, replications=8)
+    assert abs(found.mean.mean_low.mean() - 150) < 25  # from an empty start, 1,000 events reach about 20
+
+
 def test_a_system_with_two_regimes_is_not_called_settled():
     system = {"sources": 400, "arrival_rate": 0.12, "retrial_rate": 20, "service": dist.Uniform(0.9, 1.1)}
     system |= {"idle_failure_rate": 0, "busy_failure_rate": 0, "repair_rate": 0}
