@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qjax._declare.batching import broadcast_map
 from qjax._declare.parameters import Key, Parameter, Requirement, Static
 from qjax._declare.results import Field, fields_of, map_fields
 from qjax._declare.sizes import Extent, Size
@@ -132,8 +133,8 @@ class Model:
     ) -> Setup:
         """The static side of a call.
 
-        `sloped` names the sizes that will be differentiated. A sweep passes `swept`, all the values of each size that
-        it varies, and gets code made for the one value of every other size.
+        `sloped` names the sizes that will be differentiated. A large job passes `swept`, all the values of each size
+        that it varies, and gets code made for the one value of every other size.
         """
         sizes = {**values, **(swept or {})}
         given = {key: values[key] for key in self.bounds if key in values}
@@ -214,28 +215,18 @@ class Model:
             for key, value in sorted(operands.items())
         }
 
-    def _batch(self, operands: Mapping[str, Any]) -> tuple[tuple[int, ...], list[tuple[int, ...]]]:
+    def _batch(self, operands: Mapping[str, Any]) -> tuple[int, ...]:
         shapes = self.batch_shapes(operands)
-        leading = [shape for found in shapes.values() for shape in found]
         try:
-            return np.broadcast_shapes(*leading), leading
+            return np.broadcast_shapes(*(shape for found in shapes.values() for shape in found))
         except ValueError:
             listed = ", ".join(f"{key} {shape}" for key, found in shapes.items() for shape in found if shape)
             raise ValueError(f"the leading axes of these arguments do not broadcast: {listed}") from None
 
     def _broadcast(self, setup: Setup, operands: dict[str, Any]) -> Any:
-        batch, leading = self._batch(operands)
-        if not batch:
-            return self.point(setup, operands)[0]
-        leaves, structure = jax.tree.flatten(operands)
-        for i, shape in enumerate(leading):
-            if shape:
-                own = leaves[i].shape[len(shape) :]
-                leaves[i] = jnp.broadcast_to(leaves[i], batch + own).reshape(math.prod(batch), *own)
-        mapped = jax.vmap(
-            lambda *one: self.point(setup, jax.tree.unflatten(structure, one))[0], [0 if s else None for s in leading]
-        )
-        return jax.tree.map(lambda out: out.reshape(batch + out.shape[1:]), mapped(*leaves))
+        leading = [shape for found in self.batch_shapes(operands).values() for shape in found]
+        most = int(tuning.CALL_HELD_BYTES / self.footprint(setup))
+        return broadcast_map(lambda one: self.point(setup, one)[0], operands, leading, max(most, 1))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self._evaluate(self.bind(*args, **kwargs), self._compiled)
@@ -245,14 +236,23 @@ class Model:
         return self._evaluate(self.bind(**kwargs), self._quick)
 
     def _quick(self, setup: Setup, operands: dict[str, Any]) -> Any:
-        options = tuning.compiler_options(self.footprint(setup) * math.prod(self._batch(operands)[0]))
+        options = tuning.compiler_options(self.footprint(setup) * math.prod(self._batch(operands)))
         return jax.jit(self._broadcast, static_argnums=0, compiler_options=options)(setup, operands)
 
     def _evaluate(self, given: dict[str, Any], compiled: Callable[..., Any]) -> Any:
         values = self.read(given)
         self.check(values)
-        setup, operands = self.setup(values), self.operands(values)
-        self.require_room(setup, math.prod(self._batch(operands)[0]))
+        operands = self.operands(values)
+        points = math.prod(self._batch(operands))
+        setup = self.setup(values, swept={} if points >= tuning.SPECIALISED_POINTS else None)
+        self.require_room(setup, 1)
+        if self.footprint(setup) * points > tuning.CALL_HELD_BYTES:
+            results = jax.tree.leaves(self._compiled.eval_shape(setup, operands))
+            require_memory(
+                2 * sum(leaf.size * leaf.dtype.itemsize for leaf in results),
+                f"the results of {self.name} at {points:,} points",
+                "Use qjax.sweep, which leaves out whole distributions and can stream to disk.",
+            )
         hasty = self.has_fallback and not is_traced(operands)
         output = compiled(setup._replace(hasty=hasty), operands)
         if hasty and (is_traced(output) or any(np.isnan(leaf).any() for leaf in jax.tree.leaves(output))):

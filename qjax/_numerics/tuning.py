@@ -78,3 +78,9 @@ DESIGN_BLOCK_BYTES = 2**22
 
 HASTY_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 """Compiler options for code that runs once, as when each trial of a buffer length needs code of its own."""
+
+CALL_HELD_BYTES = 2**28
+"""A direct call whose points would hold more than this works through them in blocks."""
+
+SPECIALISED_POINTS = 10_000
+"""From this many points on, a direct call at one whole number of servers is worth code of its own."""

@@ -85,3 +85,12 @@ def test_mistakes_are_named(call, message):
 def test_results_print_a_field_a_line():
     lines = repr(qjax.multirate.link(loads=[1], demands=[1], capacity=1)).splitlines()
     assert lines[:3] == ["Link(", "    blocking=[0.5],", "    mean_occupied=0.5,"]
+
+
+def test_a_batch_too_large_to_hold_at_once_goes_in_blocks():
+    load = np.linspace(0.5, 9, 300_001)
+    value, slope = jax.value_and_grad(lambda a: qjax.erlang_b(a, np.array([[1], [1]])).sum())(load)
+    assert_matches(value, 2 * (load / (1 + load)).sum())
+    assert_matches(slope, 2 / (1 + load) ** 2)
+    with pytest.raises(ValueError, match=r"results of multirate.link at 300,001 points would need .* Use qjax.sweep"):
+        qjax.multirate.link(loads=load[:, None], demands=[1], capacity=10**6)
