@@ -12,6 +12,7 @@ from jax import Array
 
 from qjax._declare import Key, Model, Number, Parameter, Requirement, Setup, Size, Static, fields_of
 from qjax._numerics.ranges import WHOLE, Range, is_traced
+from qjax._numerics.special import precision
 from qjax.simulate.driver import BLOCK
 from qjax.simulate.estimates import Simulation
 
@@ -98,7 +99,7 @@ class Simulator(Model):
 
     def quietly(self, *args: Any, **kwargs: Any) -> Simulation:
         """A call that leaves the flags to its caller and issues no warning."""
-        doubles = jax.config.jax_enable_x64
+        doubles = precision().bits == 64
         # A caller's `jit` lowers its program after this scope has ended, and so in its own precision.
         with jax.enable_x64(doubles or not is_traced(jnp.zeros(()) + 0)):
             found = super().__call__(*args, **kwargs)

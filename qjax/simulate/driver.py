@@ -104,7 +104,7 @@ def _drifts(level: Array, before: Array, spread: Array, chance: float) -> Array:
     """
 
     def differs(gaps: Array) -> Array:
-        scatter = gaps.var(0, ddof=1)
+        scatter = jnp.maximum(gaps.var(0, ddof=1), 1e-8 * spread)  # means of whole numbers can tie by chance
         noise = stdtrit(len(gaps) - 1, 1 - chance / 2) * jnp.sqrt(scatter / len(gaps))
         return (jnp.abs(gaps.mean(0)) > jnp.minimum(noise, 5 * jnp.sqrt(scatter + spread)) + _LEAST_DRIFT).any()
 

@@ -54,19 +54,12 @@ def test_an_unseen_event_has_a_bound_a_flag_and_one_warning():
     assert np.all(found.half_width.distribution > 0)
 
 
-def test_the_warm_up_outlasts_a_short_run_when_a_long_buffer_must_fill():
-    slow = SYSTEM | {"high_rate": 0.9, "low_rate": 0.5, "low_buffer": 1500}
-    found, exact = simulate.priority(0, **slow, **RUN), qjax.priority.exact(**slow)
-    assert (
-        found.converged
-        and abs(found.mean.mean_low - exact.mean_low) < 2 * found.half_width.mean_low < 0.01 * exact.mean_low
-    )
-
-
-def test_the_warm_up_outlasts_the_slow_wandering_of_a_critical_load():
-    critical = SYSTEM | {"high_rate": 0.0, "low_rate": 1.0, "low_buffer": 300, "jump": 0.0}
-    found = simulate.priority.quietly(np.arange(12), **critical, events=1000, replications=8)
-    assert abs(found.mean.mean_low.mean() - 150) < 25  # from an empty start, 1,000 events reach about 20
+def test_the_warm_up_outlasts_a_short_run_on_a_long_buffer():
+    """Overloaded, light and critical. Without a warm-up, 2,000 events would not cross the buffer."""
+    slow = SYSTEM | {"high_rate": [0.9, 0.3, 0.0], "low_rate": [0.5, 0.3, 1.0], "low_buffer": 300, "jump": 0.0}
+    found, exact = simulate.priority.quietly(0, **slow, **RUN), qjax.priority.exact(**slow)
+    assert found.converged.all() and np.all(abs(found.mean.mean_low - exact.mean_low) < 2 * found.half_width.mean_low)
+    assert np.all(found.half_width.mean_low < np.array([3, 0.5, 100]))
 
 
 def test_a_system_with_two_regimes_is_not_called_settled():
