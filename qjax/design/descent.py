@@ -27,11 +27,11 @@ Problem = Callable[[Any, Any], tuple[Array, Array]]
 
 
 class Point(NamedTuple):
-    """Values of the variables, with the objective and the worst constraint there, which is 0 if all hold."""
+    """Values of the variables, with the objective there and the sum of the constraints that are broken."""
 
     values: Any
-    objective: Array
-    violation: Array
+    objective: Any
+    violation: Any
 
 
 class Descent(NamedTuple):
@@ -62,6 +62,7 @@ class _Penalty(NamedTuple):
     scale: Array  # of the objective
     multipliers: Array
     stiffness: Array
+    damping: Array  # the power of a multiplier's factor; it falls while the constraint swings from side to side
 
 
 def _default_optimizer(steps: Array) -> optax.GradientTransformation:
@@ -77,11 +78,13 @@ def _adapt(penalty: _Penalty, before: _State, after: _State) -> _Penalty:
     t, c = _pressure(after.constraints, penalty), after.constraints
     factor = jnp.clip(jnp.where(t < 0, jnp.exp(t), 1 + t), 0.1, 10)
     stalled = (c * before.constraints > 0) & (abs(c) > abs(before.constraints) / 2) & (abs(t) < 1)
+    damping = jnp.clip(penalty.damping * jnp.where(c * before.constraints < 0, 0.6, 1.5), 0.1, 1.0)
     scale = jnp.fmax(abs(after.objective), abs(after.objective - before.objective))
     return _Penalty(
         jnp.where((scale > 0) & (scale < jnp.inf), scale, penalty.scale),
-        jnp.clip(penalty.multipliers * factor, 1e-12, 1e12),
+        jnp.clip(penalty.multipliers * factor**damping, 1e-12, 1e12),
         penalty.stiffness * jnp.where(stalled, 2.0, 1.0),
+        damping,
     )
 
 
@@ -107,7 +110,7 @@ def _descend(
             slope, state.optimizer, state.free, value=value, grad=slope, value_fn=lambda x: merit(x, penalty)[0]
         )
         free = each("confine", variables, optax.apply_updates(state.free, updates))
-        here, best = Point(values, objective, constraints.max(initial=0.0)), state.best
+        here, best = Point(values, objective, jnp.maximum(constraints, 0).sum()), state.best
         better = (here.violation < best.violation) | ((here.violation == best.violation) & (objective < best.objective))
         onward = _State(free, state.free, inner, optax.tree.where(better, here, best), objective, constraints)
         # Where the problem is undefined, as beyond the stability of a queue, go halfway back.
@@ -117,13 +120,13 @@ def _descend(
     def one_round(carry: tuple[_State, _Penalty], count: Array) -> tuple[tuple[_State, _Penalty], Any]:
         before, penalty = carry
         after = lax.fori_loop(0, count, lambda _, state: step(penalty, state), before)
-        trace = after.objective, after.constraints.max(initial=0.0), after.best.objective
+        trace = after.objective, jnp.maximum(after.constraints, 0).sum(), after.best.objective
         return (after, _adapt(penalty, before, after)), trace
 
     values, worst = each("decode", variables, free), jnp.array(jnp.inf, float)
     zeros = jnp.zeros(jax.eval_shape(evaluate, values)[1].shape)
     state = _State(free, free, optimizer.init(free), Point(values, worst, worst), jnp.zeros(()), zeros)
-    penalty = _Penalty(jnp.ones(()), zeros + 1, zeros + _STIFFNESS)
+    penalty = _Penalty(jnp.ones(()), zeros + 1, zeros + _STIFFNESS, zeros + 1)
     # A first round of one step finds the objective's scale.
     (last, _), (objectives, violations, bests) = lax.scan(
         one_round, (state, penalty), jnp.full(ROUNDS + 1, steps).at[0].set(1)

@@ -128,7 +128,7 @@ def _extreme(
         "scale": number.astype(int) if whole else number,
         "metrics": output,
         "converged": search.converged,
-        "history": History(*np.moveaxis(search.history, 0, -1)),
+        "history": History(*np.stack(search.history, -1)),
     }
     found = shaped(found, system.batch)
     headline = (name if pattern.ndim == 1 else f"scale of {name}", found["scale"])

@@ -64,7 +64,7 @@ def _named(metrics: Any) -> dict[str, Any]:
 @functools.partial(jax.jit, static_argnums=0)
 def _scores(problem: _Problem, data: Any, values: Any) -> tuple[Array, Array]:
     objective, constraints = jax.vmap(problem, (0, None))(values, data)
-    return constraints.max(1, initial=0.0), objective
+    return jnp.maximum(constraints, 0).sum(1), objective
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -101,6 +101,7 @@ def _scales(problem: _Problem, variables: Any, args: Any, free: Any) -> np.ndarr
 
 def _round(problem: _Problem, data: Any, variables: Any, found: Any, solve: Callable[..., Descent]) -> Any:
     """From real optima, a row for each start, to the best whole point near them. Real variables are solved anew."""
+    structure: Any
     kinds, structure = jax.tree.flatten(variables, is_variable)
     reals = structure.flatten_up_to(found)
     whole = [i for i, kind in enumerate(kinds) if isinstance(kind, Whole)]

@@ -61,10 +61,10 @@ class Goal:
         return (self.weights[lanes] * self.terms.values(metrics, len(lanes))).sum(1)
 
     def score(self, lanes: np.ndarray, trial: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The violation and the objective of each row of a trial."""
+        """The violation and the objective of each row of a trial. A value that ties with its limit meets it."""
         metrics = self.system.evaluate(lanes, trial)
-        beyond = excess(self.limits.values(metrics, len(lanes)), self.bounds[lanes])
-        return beyond.max(1, initial=0), self.objective(lanes, metrics)
+        beyond = excess(self.limits.values(metrics, len(lanes)), self.bounds[lanes], margin=0)
+        return np.maximum(beyond, 0).sum(1), self.objective(lanes, metrics)
 
     def outcome(self, output: Any) -> dict[str, Any]:
         """The fields of a result that follow from the model's output, which has a row for each problem."""

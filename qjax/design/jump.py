@@ -101,12 +101,14 @@ def jump_probabilities(
         _decide, ["jump"], None, table, table.encode()[:, None], steps=steps, optimizer=optimizer
     ).winners()
 
-    thresholds = np.stack([_thresholds(goal, lane, run.best.values[lane], run.best.objective[lane]) for lane in lanes])
+    thresholds = np.stack(
+        [_thresholds(goal, lane, run.best.values[lane], run.best.objective[lane]) for lane in range(len(lanes))]
+    )
     rule = _table(thresholds, high)
     policy = goal.outcome(system.afresh({"jump": rule}))
     # A descent only approaches 0 and 1, so where the optimum has no randomness the rule is the better table.
     violation, objective = goal.score(lanes, {"jump": rule})
-    violation = np.where(policy["feasible"].ravel(), 0, violation)
+    violation = np.where(policy["feasible"].ravel(), 0, np.maximum(violation, np.finfo(float).eps))
     exact = (violation < run.best.violation) | ((violation == run.best.violation) & (objective <= run.best.objective))
     jump = np.where(exact[:, None, None], rule, run.best.values)
     best = goal.outcome(system.afresh({"jump": jump}))

@@ -82,7 +82,8 @@ def _spread(key: str, value: Any, shapes: Mapping[str, tuple[int, ...]], absent:
             f"or for a table of problems an array of shape (problems{', 1' * len(rest)})"
         )
     filled = np.full(numbers.shape[: max(numbers.ndim - len(rest), 0)] + own, absent)
-    filled[(..., *map(int, steps), *[slice(None)] * len(rest))] = numbers
+    entry: Any = (..., *map(int, steps), *[slice(None)] * len(rest))
+    filled[entry] = numbers
     return filled
 
 

@@ -34,9 +34,11 @@ def explore(
         scores = (np.where(np.isnan(column), np.inf, column).tolist() for column in score(np.array(waiting)))
         for entry in zip(*scores, waiting, strict=True):
             heapq.heappush(frontier, entry)
-        top, level = frontier[0], int(frontier[0][0] == best[0])
-        gained = top[:2] < best[:2] and best[level] - top[level] > _GAIN * abs(top[level])
-        best, idle = top if top[:2] < best[:2] else best, 0 if gained else idle + len(waiting)
+        idle += len(waiting)
+        if (top := frontier[0])[:2] < best[:2]:
+            if top[0] < (1 - _GAIN) * best[0] or top[1] < best[1] - _GAIN * abs(top[1]):
+                idle = 0
+            best = top
         waiting = []
         while frontier and idle < patience and len(waiting) < min(_BATCH, patience):
             waiting += unseen(neighbours(np.array(heapq.heappop(frontier)[2])))

@@ -73,7 +73,7 @@ class History(NamedTuple):
 
     objective: np.ndarray
     violation: np.ndarray
-    """How far the worst limit is broken, about log(value/limit); 0 where all hold."""
+    """The sum over the broken limits of about log(value/limit); 0 where all hold."""
 
 
 @dataclasses.dataclass(kw_only=True, repr=False)

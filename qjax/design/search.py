@@ -67,7 +67,7 @@ class Search:
         pairs, back = np.unique(np.repeat(lanes, grid.shape[1]) + 1j * grid.ravel(), return_inverse=True)
         beyond = self.excess(pairs.real.astype(int), pairs.imag)[back].reshape(*grid.shape, -1)
         values = np.column_stack([self.value[lanes], grid])
-        violations = np.column_stack([self.violation[lanes], beyond.max(2, initial=0)])
+        violations = np.column_stack([self.violation[lanes], np.maximum(beyond, 0).sum(2)])
         best = np.arange(len(lanes)), np.lexsort((self.sign * values, violations))[:, 0]
         self.value[lanes], self.violation[lanes] = values[best], violations[best]
         self.history.append((self.value.copy(), self.violation.copy()))
@@ -93,7 +93,7 @@ class Search:
             worst[lanes] = np.maximum(worst[lanes], np.where(beyond < 1e300, beyond, 0).max(1))
             # A metric that has not begun to fall, such as a blocking of 1 in overload, may yet do so.
             stuck = (top > 0) & (abs(top - previous[lanes]) <= _UNCHANGED) & (top < worst[lanes] - _FALLEN)
-            previous[lanes], last[lanes] = top, top.max(1, initial=0)
+            previous[lanes], last[lanes] = top, np.maximum(top, 0).sum(1)
             found = (self.violation[lanes] == 0) & ((self.sign > 0) | (last[lanes] > 0))
             self.converged[lanes] = found | (stuck.any(1) & (rungs[-1] >= self.line.patience))
             if not len(lanes := lanes[~self.converged[lanes]]):

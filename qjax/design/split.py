@@ -161,7 +161,7 @@ def capacity_split(
     free = _starts(offered, costs, Static("").read("starts", starts))
     run = goal.descend(_decide, _KEYS, purse, Simplex(costs, spare), free, steps=steps, optimizer=optimizer)
     reals = np.asarray(_bought(run.best.values, take(purse, (slice(None), None))))
-    units = np.stack([_search(goal, lane, take(purse, lane), reals[lane]) for lane in system.lanes])
+    units = np.stack([_search(goal, lane, take(purse, lane), reals[lane]) for lane in range(system.count)])
 
     fields = goal.outcome(multirate.Overflow(**system.evaluate(system.lanes, _links(units))))
     cost, batch, run = (units * costs).sum(1), system.batch, run.winners()

@@ -22,7 +22,7 @@ def take(rows: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], rows)
 
 
-def in_blocks(function: Callable[[Rows], Any], rows: Rows, count: int, block: int) -> Any:
+def in_blocks(function: Callable[[Any], Any], rows: Any, count: int, block: int) -> Any:
     """A function of rows, called on blocks of one length so that it compiles once."""
     indices = np.minimum(np.arange(-(-count // block) * block), count - 1).reshape(-1, block)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *(function(take(rows, i)) for i in indices))
@@ -63,7 +63,7 @@ class System:
         """A row for each problem, from a value whose first `axes` broadcast to the table."""
         return np.broadcast_to(value, self.batch + value.shape[axes:]).reshape(self.count, *value.shape[axes:])
 
-    def evaluate(self, lanes: np.ndarray, trial: Rows) -> dict[str, np.ndarray]:
+    def evaluate(self, lanes: np.ndarray, trial: Rows) -> dict[str, Any]:
         """The metrics of problem `lanes[i]` with the values `trial[key][i]`. They are NaN out of range."""
         raise NotImplementedError
 
@@ -128,8 +128,10 @@ class ModelSystem(System):
                 given[key] = self._first(key, as_numbers(key, given[key]), [int(bool(kind.axis))])
         values = model.read(model.bind(**given))
         model.check(values, varying={keys.root(key) for key in (*free, *fixed) if key in free or "." in key})
-        for key, value in model.operands(values).items():
-            values[key] = self._first(key, value, model.parameters[key].leaf_axes(value))
+        for key, kind in model.parameters.items():
+            if not kind.static:
+                value = jax.tree.map(lambda leaf: leaf.astype(float), values[key])
+                values[key] = self._first(key, value, kind.leaf_axes(value))
         for key in [key for key in fixed if "." in key]:
             own = np.ndim(keys.get(values, key))
             part = self._first(key, as_numbers(key, fixed[key]).astype(float), [own])
@@ -193,7 +195,7 @@ class ModelSystem(System):
         _, values, rows = next(self._groups(trial, 1))
         return self.function.footprint(self._setup(values, rows, tried=rows))
 
-    def evaluate(self, lanes: np.ndarray, trial: Rows) -> dict[str, np.ndarray]:
+    def evaluate(self, lanes: np.ndarray, trial: Rows) -> dict[str, Any]:
         model, parts = self.function, []
         for index, values, rows in self._groups(take(self.columns, lanes) | trial, len(lanes)):
             setup = self._setup(values, rows, tried=trial.keys() & rows.keys())

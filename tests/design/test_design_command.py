@@ -1,0 +1,61 @@
+"""`qjax design`, in this process."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from qjax.cli import design, main
+from qjax.cli.scenario import read_scenario
+from tests.helpers import ROOT
+
+SERVERS = 'model = "erlang_b"\n[fixed]\nload = 100\n[design]\ntask = "smallest"\nname = "servers"\n'
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(scenario, *options):
+        (tmp_path / "q.toml").write_text(scenario)
+        return main(["design", "q.toml", *options]), *capsys.readouterr()
+
+    return run
+
+
+def test_a_table_is_printed_written_and_drawn(command, tmp_path):
+    grid = "[grid]\nload = [10, 100]\nlimits.erlang_b = [0.01, 0.1]\n"
+    status, out, _ = command(SERVERS + grid, "-o", "table.csv", "--plot", "table.svg")
+    assert status == 0 and out.splitlines()[3].split() == ["100", "0.01", "117", "true", "true"]
+    assert pd.read_csv("table.csv").servers.tolist() == [18, 13, 117, 97]
+    assert (tmp_path / "table.svg").stat().st_size > 0
+
+
+def test_an_impossible_request_has_its_own_status(command, tmp_path):
+    status, _, err = command(SERVERS + "limits = { erlang_b = 0.01 }\nhigh = 100\n", "-o", "answer.json")
+    assert status == design.NOT_MET and "the best value reached is 0.0757005" in err
+    answer = json.loads((tmp_path / "answer.json").read_text())
+    assert (answer["servers"], answer["feasible"], answer["violations"][0]["limit"]) == (100, False, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "message"),
+    [
+        (SERVERS, "needs limits"),
+        (SERVERS + "limit = 1\n", "Did you mean 'limits'"),
+        (SERVERS.replace("smallest", "smalest"), "Did you mean 'smallest'"),
+        (SERVERS.replace("smallest", "capacity_split"), 'needs model = "multirate.overflow"'),
+        (SERVERS + "limits = { erlang_b = [0.1, 0.2] }\n", "list them in [grid]"),
+        ('model = "erlang_b"', "needs a [design] table"),
+    ],
+)
+def test_a_mistake_is_one_message(command, scenario, message):
+    status, _, err = command(scenario)
+    assert status == 1 and message in err and err.count("\n") == 1
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "experiments/scenarios").glob("design_*.toml")), ids=lambda p: p.stem)
+def test_each_scenario_asks_a_complete_question(path):
+    given = read_scenario(path)
+    task, _ = design._question(given, design._columns(given))
+    assert task == given.tables["design"]["task"]

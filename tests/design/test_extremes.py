@@ -1,0 +1,110 @@
+"""`smallest` and `largest` against plain scans and the inverses of Erlang B."""
+
+import jax
+import numpy as np
+import pytest
+
+import qjax
+from qjax import design
+from qjax.design import system
+
+
+def test_a_table_of_servers_is_the_inverse_of_erlang_b_and_compiles_once():
+    load, limit = np.array([1e-3, 1, 100, 1e6]), np.array([[0.3], [1e-2], [1e-9]])
+    found = design.smallest("erlang_b", "servers", {"erlang_b": limit}, {"load": load})
+    np.testing.assert_array_equal(found.value, np.ceil(qjax.erlang_b_servers(load, limit)))
+    assert found.feasible.all() and found.converged.all() and (found.metrics <= limit).all()
+    compiled = system._block._cache_size()
+    design.smallest("erlang_b", "servers", 0.02, {"load": load[:3] * 7})
+    assert system._block._cache_size() == compiled
+
+
+def test_a_limit_that_ties_is_met_and_one_just_below_is_not():
+    tie = float(qjax.erlang_b(10, 17))
+    values = [
+        design.smallest(qjax.erlang_b, "servers", limit, {"load": 10}).value for limit in (tie, tie * (1 - 1e-13))
+    ]
+    assert values == [17, 18]
+
+
+def test_the_greatest_load_is_precise_and_inside_its_limit_from_any_precision():
+    limit = np.array([1e-40, 1e-9, 0.01, 0.9])
+    with jax.enable_x64(False):
+        found = design.largest("erlang_b", "load", limit, {"servers": 2})
+    np.testing.assert_allclose(found.value, qjax.erlang_b_load(2, limit), rtol=1e-8)
+    assert (qjax.erlang_b(found.value, 2) <= limit).all()
+    assert design.largest("erlang_b", "load", 2, {"servers": 2}).converged is False
+
+
+def test_the_least_capacity_is_least_although_blocking_ripples():
+    rng, fixed = np.random.default_rng(0), {"demands": [1, 8], "queue": 0, "max_capacity": 300}
+    loads = np.column_stack([10 ** rng.uniform(-2, 1, 40), rng.uniform(1, 15, 40)])
+    limits = np.column_stack([10 ** rng.uniform(-4, -1, 40), rng.choice([1, 0.3, 0.01], 40)])
+    met = (qjax.multirate.link(loads=loads, capacity=np.arange(301)[:, None], **fixed).blocking <= limits).all(2)
+    assert (met[:-1] & ~met[1:]).any(0).sum() > 10
+    found = design.smallest(qjax.multirate.link, "capacity", {"blocking": limits}, fixed | {"loads": loads})
+    np.testing.assert_array_equal(found.value, met.argmax(0))
+
+
+def test_a_vector_is_scaled_and_a_dotted_key_moves_one_entry():
+    fixed = {"loads": [10, 1], "demands": [1, 8], "capacity": 60}
+    scaled = design.largest("multirate.link", "loads", {"blocking.1": 0.05}, fixed)
+    np.testing.assert_allclose(scaled.value, scaled.scale * np.array([10, 1]))
+    assert scaled.metrics.blocking[1] == pytest.approx(0.05, rel=1e-8)
+    part = design.largest("multirate.link", "loads.0", {"blocking.1": 0.05}, fixed | {"loads.1": scaled.scale})
+    assert part.value == pytest.approx(scaled.value[0], rel=1e-8)
+
+
+def test_a_static_size_and_a_table_over_one():
+    blocking = [float(qjax.engset(0.5, 3, sources)) for sources in (6, 7)]
+    assert design.largest("engset", "sources", np.mean(blocking), {"intensity": 0.5, "servers": 3}).value == 6
+    table = design.smallest("engset", "servers", np.mean(blocking), {"intensity": 0.5, "sources": [6, 7]})
+    assert table.value.tolist() == [3, 4]
+
+
+def test_two_sided_limits_and_an_impossible_request():
+    window = design.smallest("erlang_b", "servers", {"min": 0.0099, "max": 0.01}, {"load": 10_000})
+    assert window.feasible and window.value == np.ceil(qjax.erlang_b_servers(10_000, 0.01))
+    found = design.smallest("erlang_b", "servers", 0.01, {"load": 100}, high=100)
+    assert (found.feasible, found.value) == (False, 100)
+    assert found.violations == [("erlang_b", 0.01, pytest.approx(0.0757004527), ())]
+
+
+def test_overload_at_first_is_not_taken_for_a_floor():
+    def link(capacity):
+        return {"wide": np.where(capacity == 0, np.nan, np.minimum(1, (50_000 / np.maximum(capacity, 1)) ** 9))}
+
+    def floored(capacity):
+        return 0.1 + 0.5**capacity
+
+    assert design.smallest(link, "capacity", {"wide": 2.0**-9}).value == 100_000
+    found = design.smallest(floored, "capacity", {"floored": 0.01})
+    assert (found.feasible, found.converged, found.metrics) == (False, True, pytest.approx(0.1))
+
+
+def test_functions_that_trace_or_only_take_numbers():
+    def group(load, servers):
+        return {"blocking": qjax.erlang_b(load, servers)}
+
+    assert design.smallest(group, "servers", {"blocking": 0.01}, {"load": [10, 100]}).value.tolist() == [18, 117]
+    assert design.smallest(lambda n, w: np.array(w) / float(n) + 1 / n, "n", 0.03, {"w": [1, 2]}).value.tolist() == [
+        67,
+        100,
+    ]
+    assert design.smallest(lambda n, w: max(w) / float(n), "n", 0.03, {"w": [1, 2]}).value == 67
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("erlang_z", "servers", 0.01, {"load": 1}), "unknown model"),
+        (("erlang_b", "server", 0.01, {"load": 1}), "Did you mean 'servers'"),
+        (("erlang_b", "servers", {"blocking": 0.01}, {"load": 1}), "unknown metric 'blocking'.*erlang_b"),
+        (("erlang_b", "servers", 0.01, {"load": [1, -1]}), "load must be"),
+        (("erlang_b", "servers", 0.01, {}), "needs load"),
+        (("erlang_b", "servers", {}, {"load": 1}), "limits is empty"),
+    ],
+)
+def test_mistakes_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        design.smallest(*arguments)

@@ -1,0 +1,51 @@
+"""Capacity splits against enumeration. Every call has one shape, and so one compilation."""
+
+import numpy as np
+import pytest
+
+from experiments.design import oracles, quality
+from qjax import design
+from tests.helpers import reference
+
+COUNT = 10
+PROBLEMS = quality.split_problems(2, (1, 2, 3), 36, COUNT, seed=1)
+PROBLEMS["queues"][0] = 10
+
+
+def test_random_problems_with_and_without_limits_match_enumeration():
+    np.testing.assert_allclose(quality.split_gaps(PROBLEMS, quality.NO_LIMITS), 0, atol=1e-9)
+    np.testing.assert_allclose(quality.split_gaps(PROBLEMS, quality.binding_limits(PROBLEMS, 0)), 0, atol=1e-9)
+
+
+def test_the_reference_split_and_requests_that_cannot_be_met():
+    [(inputs, expected)] = reference("best capacity split")
+    same = {key: [inputs[key]] * COUNT for key in ("loads", "queues")}
+    budget = np.array([45, 8, 9, 45, *range(20, 26)])
+    limits = quality.NO_LIMITS | {"primary_blocking": np.where(np.arange(COUNT) == 3, 1e-6, 1)[:, None, None]}
+    found = design.capacity_split(**inputs | same | {"budget": budget}, limits=limits)
+
+    assert [*found.capacities[0], found.secondary_capacity[0]] == expected["split"]
+    assert found.metrics.lost_share[0] == pytest.approx(expected["lost_share"], rel=1e-9)
+    np.testing.assert_array_equal(np.flatnonzero(~found.feasible), [1, 3])
+    assert found.violations[0] == ("budget", 8, 9, (1,))
+    assert found.violations[1].metric == "primary_blocking.0.0"
+    assert found.capacities.dtype.kind == "i" and found.capacities.min() == 3
+    assert (found.cost <= budget)[found.feasible].all()
+
+
+def test_enumeration_lists_every_split():
+    assert oracles.affordable(np.array([1.0, 2.0]), 8, 2).tolist() == [[2, 2], [2, 3], [3, 2], [4, 2]]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"costs": [1, 1]}, "costs needs 3 entries"),
+        ({"costs": [1, 0, 1]}, "costs must be"),
+        ({"budget": -1}, "budget must be"),
+        ({"limits": {"secondary_blocking": [0.1, 0.1]}}, r"has shape \(3,\)"),
+    ],
+)
+def test_mistakes_are_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        design.capacity_split(**PROBLEMS | change)
