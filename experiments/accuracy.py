@@ -38,7 +38,10 @@ def _simulated(found: Comparison, result: str, entry: str = "") -> Any:
 
 
 def _shown(rows: Any) -> list[str]:
-    return [f"{mean:.3g} ± {width / mean:.0%}" for mean, width in zip(rows.simulated, rows.half_width, strict=True)]
+    return [
+        f"{mean:.3g} ± {max(width / mean, 0.01):.0%}"
+        for mean, width in zip(rows.simulated, rows.half_width, strict=True)
+    ]
 
 
 def with_signals() -> Study:
@@ -122,7 +125,7 @@ def main() -> None:
         panel.axhline(1, color="black", linewidth=0.6)
         for label, ratios in study.ratios.items():
             panel.plot(study.values, ratios, marker=".", label=label)
-        panel.set_ylim(0, 1.55 * panel.get_ylim()[1])  # room for the legend
+        panel.set_ylim(0, 1.75 * panel.get_ylim()[1])  # room for the legend
         panel.legend(fontsize=7, loc="upper right")
     save_figure(figure, FIGURE)
     Image.open(FIGURE).convert("RGB").quantize(48, Image.Quantize.FASTOCTREE).save(FIGURE, optimize=True)

@@ -1,7 +1,8 @@
 """Ravaliminoarimalalason, Rakotomalala and Randimbindrainibe: occupied resources under fractional sharing.
 
 Demands are exponential with mean 5. Figure 4's text gives a holding time of 8 s, which would overload 30 units for
-ever; here it is the 0.8 s of Figure 3, so that ρ = 0.96 in both.
+ever; here it is the 0.8 s of Figure 3, so that ρ = 0.96 in both. Table 2 prints a blocking of 0.0146 at
+C = 25, beside a cdf of 0.9853 that makes it 0.0147.
 """
 
 import numpy as np
