@@ -114,7 +114,7 @@ def overflow(
     """Primary links with queues that overflow to one secondary link: equations (5) to (12).
 
     The primaries are exact. The secondary is Hayward's approximation, a link of V0/Z0 units offered R/Z, and it
-    understates the loss at light load, by as much as tenfold.
+    understates the loss at light load, tenfold and more.
     """
 
     def primary(own: Array, units: Array, places: Array) -> Array:
