@@ -16,9 +16,9 @@ import qjax
 from experiments.design.oracles import best_low_loss
 
 HIGH_RATE, LOW_RATE = 0.5, 0.45
-LIMITS = {8: 1e-2, 20: 1e-4, 50: 1e-6}
+LIMITS = {8: 1e-2, 50: 1e-6}
 """The most `high_loss` for each length of both buffers."""
-SLSQP_BUFFERS = (8, 20)
+SLSQP_BUFFERS = (8,)  # its cost for each iteration grows as the cube of the number of entries
 
 
 def _system(buffer: int) -> dict[str, Any]:

@@ -52,11 +52,13 @@ class FunctionSystem(System):
         return in_blocks(jax.vmap(self._call), rows, count, tuning.DESIGN_BLOCK)
 
     def _broadcast(self, rows: Rows, count: int) -> Any:
-        output = in_blocks(self._call, rows, count, tuning.DESIGN_BLOCK)
-        found = self.named(output)
-        if any(found[name].shape != (count, *self.shapes[name]) for name in self.wanted):
-            raise ValueError("the function does not broadcast")
-        return output
+        def checked(block: Rows) -> Any:
+            found = self.named(output := self._call(block))
+            if any(np.shape(found[name]) != (tuning.DESIGN_BLOCK, *self.shapes[name]) for name in self.wanted):
+                raise ValueError("the function does not broadcast")
+            return output
+
+        return in_blocks(checked, rows, count, tuning.DESIGN_BLOCK)
 
     def _looped(self, rows: Rows, count: int) -> Any:
         points = (jax.tree.map(lambda x: x if x.ndim else x.item(), take(rows, i)) for i in range(count))
@@ -66,10 +68,11 @@ class FunctionSystem(System):
         """Evaluate in the fastest way that the function allows."""
         while len(self._ways) > 1:
             try:
-                return self._ways[0](rows, count)
+                self._ways[0](take(rows, slice(-1, None)), 1)  # the last row is the least likely to be out of range
+                del self._ways[1:]
             except _UNSUITED:
                 del self._ways[0]
-        return self._looped(rows, count)
+        return self._ways[0](rows, count)
 
     def evaluate(self, lanes: np.ndarray, trial: Rows) -> dict[str, np.ndarray]:
         rows = take(self.columns, lanes) | trial

@@ -94,6 +94,19 @@ def test_functions_that_trace_or_only_take_numbers():
     assert design.smallest(lambda n, w: max(w) / float(n), "n", 0.03, {"w": [1, 2]}).value == 67
 
 
+def test_a_point_that_a_function_refuses_meets_no_limit_and_slows_nothing():
+    calls = []
+
+    def share(n):
+        calls.append(n)
+        if np.any(np.asarray(n) == 0):
+            raise ValueError("no servers")
+        return 1 / np.asarray(n)
+
+    assert design.smallest(share, "n", 0.003).value == 334
+    assert len(calls) < 80
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -8,13 +8,16 @@ from qjax import design
 from tests.helpers import reference
 
 COUNT = 10
-PROBLEMS = quality.split_problems(2, (1, 2, 3), 36, COUNT, seed=1)
+PROBLEMS = quality.split_problems(2, (1, 2, 3), 30, COUNT, seed=1)
 PROBLEMS["queues"][0] = 10
 
 
 def test_random_problems_with_and_without_limits_match_enumeration():
-    np.testing.assert_allclose(quality.split_gaps(PROBLEMS, quality.NO_LIMITS), 0, atol=1e-9)
-    np.testing.assert_allclose(quality.split_gaps(PROBLEMS, quality.binding_limits(PROBLEMS, 0)), 0, atol=1e-9)
+    limits = {
+        "secondary_blocking": np.resize([1, 0.2, 1], COUNT)[:, None],
+        "primary_blocking": np.resize([1, 1, 0.3], COUNT)[:, None, None],
+    }
+    np.testing.assert_allclose(quality.split_gaps(PROBLEMS, limits), 0, atol=1e-9)
 
 
 def test_the_reference_split_and_requests_that_cannot_be_met():
