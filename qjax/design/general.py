@@ -160,7 +160,7 @@ def minimize(
     Args:
         objective: called as `objective(values, *args)`. It returns a number, or a pair of that number and metrics,
             which are a model's result or a dict.
-        variables: a pytree of `Bounded`, `Simplex` and `Whole`. A plain number or array is the start of a free variable.
+        variables: a pytree of `Bounded`, `Simplex` and `Whole`. A plain number or array starts a free variable.
         constraints: a function, or a list of them, called like `objective`; every number returned must be <= 0.
         limits: the most for each of the metrics, or `at_least(x)`. Limits are relative, so they suit small chances.
         args: arrays for the functions. New values of these, or of limits and bounds, compile nothing.
