@@ -1,8 +1,15 @@
 """Tests run in float64 on the CPU; a float32 test opens its own `jax.enable_x64(False)` scope."""
 
+import os
+
 import jax
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_platforms", "cpu")
-# Compiling is nearly all of the suite's time, and LLVM's optimiser is most of compiling.
-jax.config.update("jax_disable_most_optimizations", True)
+
+# Compiling is nearly all of the suite's time. QJAX_TEST_OPTIMISED=1 tests the code that users get, at twice that time.
+if not os.environ.get("QJAX_TEST_OPTIMISED"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+    flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()

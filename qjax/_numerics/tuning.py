@@ -1,6 +1,11 @@
-"""Every constant that was chosen by timing. None changes a result beyond its last bits."""
+"""Every constant that was chosen by timing. None changes a result beyond its stated accuracy."""
 
+import functools
 from typing import Any
+
+import jax
+
+# Blocks and chunks of a sweep
 
 CACHE_BYTES = 2**19
 """On a CPU, the points of one vectorised block should hold about this much: half of a core's L2 cache."""
@@ -8,14 +13,17 @@ CACHE_BYTES = 2**19
 LARGEST_BLOCK = 2048
 """The most points in a block on a CPU."""
 
+SMALL_BLOCKS = (1, 64)
+"""A sweep of up to four times one of these many points uses blocks no larger, so that it computes little padding."""
+
 BLOCK_FACTORS: dict[str, float] = {
     "multirate.link": 16,
     "priority.exact": 64,
     "priority.merged": 4,
-    "retrial.exact": 4,
-    "resource.signals": 8,
     "resource.loss": 4,
+    "resource.signals": 8,
     "resource.signals_refined": 4,
+    "retrial.exact": 4,
 }
 """Models whose footprint is far from what their inner loop touches, and by how much to widen their blocks."""
 
@@ -28,27 +36,6 @@ CALL_BYTES = 2**23
 DEVICE_SHARE = 1 / 8
 """On an accelerator one block fills this share of the memory, by the model's own estimate."""
 
-QUICK_BYTES = 2**26
-"""Work whose points hold less than this in all takes longer to optimise than to run unoptimised."""
-
-
-def compiler_options(held: float) -> dict[str, Any]:
-    """XLA's options for one of qjax's own programs, whose points hold this many bytes in all. Nothing global is set."""
-    if held < QUICK_BYTES:
-        return {"xla_backend_optimization_level": 0}
-    return {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # one thread runs the kernels in order
-        "xla_cpu_experimental_ynn_fusion_type": "",  # short sums are faster compiled than in this library
-    }
-
-
-SMALL_BLOCKS = (1, 64)
-"""A sweep of up to four times one of these many points uses blocks no larger, so that it computes little padding."""
-
-UNROLLED_SERVERS = 256
-"""A sweep at one whole number of servers up to this unrolls Erlang's recursion; the quadrature is faster beyond."""
-
 BULK_CALLS = 16
 """Calls of compiled code in a chunk that is stored or sent, so that its file or message costs little beside them."""
 
@@ -57,6 +44,25 @@ BULK_BYTES = 2**24
 
 MANY_CHUNKS = 10**5
 """Beyond this many stored chunks, they grow towards `BULK_BYTES` however long each takes."""
+
+# Direct calls and dimensioning
+
+CALL_HELD_BYTES = 2**28
+"""A direct call whose points would hold more than this works through them in blocks."""
+
+SPECIALISED_POINTS = 10_000
+"""From this many points on, a direct call at one whole number of servers is worth code of its own."""
+
+DESIGN_BLOCK = 128
+"""The most candidates that a dimensioning search evaluates in one call of compiled code."""
+
+DESIGN_BLOCK_BYTES = 2**22
+"""The most that those candidates hold together."""
+
+# Models
+
+UNROLLED_SERVERS = 256
+"""Code for one whole number of servers up to this unrolls Erlang's recursion; the quadrature is faster beyond."""
 
 UNROLLED_DEMAND = 20
 """Up to this largest demand, a link's recursion keeps its window in separate arrays; beyond, in a ring buffer."""
@@ -70,17 +76,32 @@ SERIES_TILE = 64
 LEAST_FFT_CAPACITY = 32
 """Below this capacity, `method="auto"` of the resource models convolves directly."""
 
-DESIGN_BLOCK = 128
-"""The most candidates that a search of `qjax.design` evaluates in one call."""
+# The compiler
 
-DESIGN_BLOCK_BYTES = 2**22
-"""The most that those candidates hold together."""
+QUICK_BYTES = 2**26
+"""Work whose points hold less than this in all takes longer to optimise than to run unoptimised."""
 
-HASTY_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
-"""Compiler options for code that runs once, as when each trial of a buffer length needs code of its own."""
+_QUICK_START = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_FAST_RUN = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # one thread runs the kernels in order
+    "xla_cpu_experimental_ynn_fusion_type": "",  # short sums are faster compiled than in this library
+}
 
-CALL_HELD_BYTES = 2**28
-"""A direct call whose points would hold more than this works through them in blocks."""
 
-SPECIALISED_POINTS = 10_000
-"""From this many points on, a direct call at one whole number of servers is worth code of its own."""
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: ()).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(held: float) -> dict[str, Any]:
+    """XLA's options for one of qjax's own programs, whose points hold this many bytes in all. Nothing global is set.
+
+    Options come and go between versions of JAX, so those that this one lacks are left out.
+    """
+    wanted = _QUICK_START if held < QUICK_BYTES else _FAST_RUN
+    return {option: value for option, value in wanted.items() if _is_known(option, value)}

@@ -95,7 +95,12 @@ def _mapped(program: _Program, size: int, operands: dict[str, Any], rows: Rows) 
 
 
 _block = jax.jit(_mapped, static_argnums=(0, 1))
-_block_once = jax.jit(_mapped, static_argnums=(0, 1), compiler_options=tuning.HASTY_OPTIONS)
+
+
+@functools.cache
+def _block_once() -> Callable[..., Any]:
+    """The same, compiled for a quick start: each trial of a static size needs code of its own."""
+    return jax.jit(_mapped, static_argnums=(0, 1), compiler_options=tuning.compiler_options(0))
 
 
 def _join(parts: list[tuple[np.ndarray, Any]]) -> Any:
@@ -201,7 +206,7 @@ class ModelSystem(System):
             setup = self._setup(values, rows, tried=trial.keys() & rows.keys())
             model.require_room(setup, 1)
             size = int(np.clip(tuning.DESIGN_BLOCK_BYTES / model.footprint(setup), 1, tuning.DESIGN_BLOCK))
-            block, size = (_block, size) if trial.keys() <= rows.keys() else (_block_once, min(size, self.count))
+            block, size = (_block, size) if trial.keys() <= rows.keys() else (_block_once(), min(size, self.count))
             compiled = functools.partial(block, self._program(setup), size, model.operands(values))
             parts.append((index, in_blocks(compiled, rows, len(index), size)))
         return _join(parts)

@@ -52,7 +52,7 @@ def a_users_function_keeps_its_precision_and_is_traced_once(client, tmp_path):
         ds = qjax.sweep(function, {"x": x}, {"scale": jnp.asarray(1 / 3)}, client=client, chunk_size=5)
     np.testing.assert_allclose(ds.function[1:], np.sqrt(x[1:]) / 3, rtol=1e-15)
     traces = pd.Series(log.read_text().split()).value_counts().drop(str(os.getpid()))
-    assert traces.max() == 2  # once for the shapes and once to compile, for any number of chunks
+    assert traces.max() == 1  # for any number of chunks
 
 
 def the_command_line_streams_rows_in_order(client, tmp_path):
