@@ -11,9 +11,9 @@ from experiments.benchmarks.workloads import EVERY
 def run() -> Iterator[tuple[str, str]]:
     """Rows of label and figure."""
     for work in EVERY:
-        sweep = partial(replace(work, points=max(work.points // 4, 400)).sweep, metrics=work.metric)
+        sweep = partial(replace(work, points=max(work.points // 4, min(work.points, 400))).sweep, metrics=work.metric)
         (alone, found), (both, _) = race(sweep, partial(sweep, gradients=work.inputs), rounds=3)
         yield (
-            f"`{work.model}`, `{work.metric}`",
+            f"`{work.model}`",
             f"{duration(alone / found.status.size)}; {both / alone:.1f}× with the gradient",
         )

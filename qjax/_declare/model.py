@@ -57,7 +57,9 @@ class Model:
         self.parameters = {key: parameters[key] for key in own}
         self.defaults = {key: p.default for key, p in own.items() if p.default is not p.empty}
         self.sizes = {key: p for key, p in self.parameters.items() if isinstance(p, Size)}
-        self.bounds = list(dict.fromkeys(keyword for size in self.sizes.values() for keyword in size.bounds))
+        self.bounds = list(
+            dict.fromkeys(keyword for size in self.sizes.values() for keyword in size.bounds + size.needless)
+        )
         self.__signature__ = inspect.Signature(
             [p.replace(annotation=p.empty) for p in own.values()]
             + [inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=None) for keyword in self.bounds]
@@ -76,7 +78,8 @@ class Model:
             lines.append(f"    {key}: {p.doc} ({p.accepts()}{default})")
         for keyword in self.bounds:
             bounded = ", ".join(key for key, size in self.sizes.items() if keyword in size.bounds)
-            lines.append(f"    {keyword}: an upper bound on {bounded}, needed only under jit or vmap")
+            use = f"an upper bound on {bounded}, needed only under jit or vmap" if bounded else "never needed"
+            lines.append(f"    {keyword}: {use}")
         lines += ["", "Results:"]
         for key, f in self.fields.items():
             lines.append(f"    {key}: {f.doc}" + (f" (by {' and '.join(f.axes)})" if f.axes else ""))

@@ -80,11 +80,6 @@ def _whole_loss_jvp(servers: int, primals: tuple[Array], tangents: tuple[Array])
     return value, servers * share * (fewer - value) * tangent
 
 
-def _tolerance() -> float:
-    """Halley's step cubes the error, so the last one may be this long."""
-    return float(precision().eps) ** 0.3
-
-
 def servers_for(load: Array, odds: Array) -> Array:
     """The real number of servers at which log((1 − B)/B) is `odds`, for load > 0."""
     a, target = lax.stop_gradient((load, odds))
@@ -109,7 +104,7 @@ def servers_for(load: Array, odds: Array) -> Array:
         jnp.log(a) - jax.nn.softplus(-target),
         jnp.log(most),
         rtol=0.0,
-        atol=_tolerance() / jnp.sqrt(1 + a) + 8 * precision().eps,
+        atol=jnp.cbrt(1e3 * precision().eps / (1 + a)),  # Halley's step leaves about a/12 times its cube
     )
     root = jnp.where(found.converged, jnp.exp(found.value), jnp.nan)
     return implicit_root(lambda x: log_odds(load, x) - odds, root)

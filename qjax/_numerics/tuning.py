@@ -17,6 +17,8 @@ SMALL_BLOCKS = (1, 64)
 """A sweep of up to four times one of these many points uses blocks no larger, so that it computes little padding."""
 
 BLOCK_FACTORS: dict[str, float] = {
+    "erlang_b": 8,
+    "erlang_c": 8,
     "multirate.link": 16,
     "priority.exact": 64,
     "priority.merged": 4,
@@ -78,7 +80,7 @@ LEAST_FFT_CAPACITY = 32
 
 # The compiler
 
-QUICK_BYTES = 2**26
+QUICK_BYTES = 2**24
 """Work whose points hold less than this in all takes longer to optimise than to run unoptimised."""
 
 _QUICK_START = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}

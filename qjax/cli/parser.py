@@ -73,8 +73,10 @@ def _commands(parser: argparse.ArgumentParser) -> dict[str, argparse.ArgumentPar
     listing = command("models", "catalogue", "list the models, or describe one")
     listing.add_argument("model", metavar="MODEL", nargs="?", help="a model, or a family such as `resource`")
 
-    on_scenario("design", "find the best sizes or policy under limits", "write the answer to this file")
-    simulate = on_scenario("simulate", "compare a model with a simulation", "write the comparison to this file")
+    on_scenario("design", "find the best sizes or policy under limits", "write the answer to this .csv or .json file")
+    simulate = on_scenario(
+        "simulate", "compare a model with a simulation", "write the comparison to this .csv or .parquet file"
+    )
     simulate.add_argument("--events", metavar="N", type=whole_number, help="events in each replication")
     simulate.add_argument("--replications", metavar="N", type=whole_number, help="independent runs")
     simulate.add_argument("--seed", metavar="N", type=whole_number, help="seed of the random numbers")

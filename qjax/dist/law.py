@@ -31,8 +31,11 @@ class Law:
 
     def _set(self, **parameters: Any) -> None:
         for name, value in parameters.items():
-            label = f"{type(self).__name__} {name}"
-            setattr(self, name, value if self.ranges[name] is None else as_numbers(label, value))
+            if self.ranges[name] is not None:
+                value = as_numbers(f"{type(self).__name__} {name}", value)
+                if value.dtype.kind != "f":  # JAX differentiates a pytree only if every leaf is real
+                    value = value.astype(float)
+            setattr(self, name, value)
         self.check(type(self).__name__ + " ")
 
     @classmethod

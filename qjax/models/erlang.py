@@ -13,7 +13,7 @@ from qjax._numerics.ranges import POSITIVE, Range
 from qjax._numerics.special import deviance, exprel, log, precision
 
 _LOAD = Number("offered traffic in erlangs")
-_SERVERS = Size("number of servers")
+_SERVERS = Size("number of servers", needless=("max_servers",))
 _BLOCKING = Field("chance that a call finds every server busy", probability=True)
 _WAITING = Field("chance that a call has to wait", probability=True)
 _QUADRATURE: dict[str, Any] = {"footprint": lambda: 256}
@@ -162,7 +162,7 @@ def erlang_b_servers(load: Array, blocking: Array) -> Annotated[Array, Field("re
 
 @model(
     "erlang_b_load",
-    servers=Size("number of servers", POSITIVE),
+    servers=Size("number of servers", POSITIVE, needless=("max_servers",)),
     blocking=Number("the blocking probability to meet", Range(0, 1, "[)")),
     example={"servers": 15, "blocking": 0.01},
     **_QUADRATURE,

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax._declare import Extent, Field, Number, Requirement, Size, Static, interpolate, model, result
-from qjax._numerics import erlang
+from qjax._numerics import divisors, erlang
 from qjax._numerics.occupancy import link_weights
 from qjax._numerics.ranges import POSITIVE
 from qjax._numerics.special import log, precision, ratio
@@ -149,27 +149,10 @@ class AllocationUnits(NamedTuple):
 def allocation_units(*, bitrates: Array, capacity: Array) -> AllocationUnits:
     """Bit rates as whole units: equations (1) to (3). A part of a unit at the top of the link is dropped.
 
-    Rates such as 12.2 need not be whole: their ratios are read as the simplest fractions that round-off allows.
+    Rates need not be whole: 12.2 is read as that decimal, and 1/3 as the simplest fraction that round-off allows.
     """
     rates = lax.stop_gradient(bitrates)
-    slack = 4 * precision().eps
-
-    def refine(count: Array, share: Array) -> tuple[Array, None]:
-        """Multiply the units of the least rate by the denominator of `share`, found by its continued fraction."""
-        target = share * count
-
-        def expand(state: Any) -> Any:
-            rest, before, denominator = state
-            rest = 1 / (rest - jnp.floor(rest))
-            return rest, denominator, jnp.floor(rest) * denominator + before
-
-        def inexact(state: Any) -> Array:
-            multiple = target * state[2]
-            return jnp.abs(multiple - jnp.round(multiple)) > slack * multiple
-
-        return count * lax.while_loop(inexact, expand, (target, jnp.zeros(()), jnp.ones(())))[2], None
-
-    count, _ = lax.scan(refine, jnp.ones(()), rates / rates.min())
-    demands = jnp.round(rates / rates.min() * count)
+    count = divisors.parts_of_least(rates)
     unit = bitrates[jnp.argmin(rates)] / count
-    return AllocationUnits(unit, demands, jnp.floor(lax.stop_gradient(capacity / unit) * (1 + slack)))
+    whole = jnp.floor(lax.stop_gradient(capacity / unit) * (1 + 4 * precision().eps))
+    return AllocationUnits(unit, jnp.round(rates / rates.min() * count), whole)

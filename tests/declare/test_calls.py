@@ -94,3 +94,13 @@ def test_a_batch_too_large_to_hold_at_once_goes_in_blocks():
     assert_matches(slope, 2 / (1 + load) ** 2)
     with pytest.raises(ValueError, match=r"results of multirate.link at 300,001 points would need .* Use qjax.sweep"):
         qjax.multirate.link(loads=load[:, None], demands=[1], capacity=10**6)
+
+
+def test_a_law_can_be_differentiated_whole():
+    slopes = jax.grad(lambda law: loss(loads=[2], demands=[law]).blocking[0])(dist.Geometric(mean=2))
+    ends = loss(loads=[2], demands=[dist.Geometric(np.array([2 - 1e-6, 2 + 1e-6]))]).blocking[:, 0]
+    assert_matches(slopes, {"mean": (ends[1] - ends[0]) / 2e-6, "minimum": 0}, rtol=1e-7)
+
+
+def test_a_bound_is_accepted_where_none_is_needed():
+    assert_matches(jax.jit(lambda n: qjax.erlang_b(1, n, max_servers=9))(2), 0.2)
