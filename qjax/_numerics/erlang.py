@@ -1,4 +1,4 @@
-"""Erlang's loss function for real servers: its odds, its inverses, and the peakedness of what it loses."""
+"""Erlang's loss function for real servers: its odds and its inverses."""
 
 import functools
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from qjax._numerics.roots import implicit_root, search_root
 from qjax._numerics.special import deviance, log, polynomial, precision
 
 
-class _Integral(NamedTuple):
+class Integral(NamedTuple):
     """∫ exp(x s − a (e^s − 1)) ds over s > 0. Times x it is the odds (1 − B)/B."""
 
     log_value: Array
@@ -21,24 +21,25 @@ class _Integral(NamedTuple):
     terms: Array
 
 
-def _integral(load: Array, servers: Array) -> _Integral:
+def odds_integral(load: Array, servers: Array) -> Integral:
+    """For load > 0 and servers >= 0."""
     a, x = lax.stop_gradient((load, servers))
     c = jnp.maximum(jnp.maximum(a, x), 1.0)
     peak = jnp.where(c < 2 * a, jnp.log1p((c - a) / a), jnp.log(c) - jnp.log(a))
     moved = (load - a) / a  # 0, with a derivative
     u, terms = gamma_rule(servers, c * (1 + moved), 1.0, peak, jnp.inf + c)
     height = deviance(c, a) + (servers - c) * peak - moved * (c - a)
-    return _Integral(height + log(terms.sum()), peak, u, terms)
+    return Integral(height + log(terms.sum()), peak, u, terms)
 
 
 def log_odds(load: Array, servers: Array) -> Array:
     """log((1 − B)/B) for load > 0 and servers > 0."""
-    return log(servers) + _integral(load, servers).log_value
+    return log(servers) + odds_integral(load, servers).log_value
 
 
 def log_loss(load: Array, servers: Array) -> Array:
     """log B for load > 0 and servers >= 0."""
-    integral, some = _integral(load, servers).log_value, servers > 0
+    integral, some = odds_integral(load, servers).log_value, servers > 0
     at_none = jnp.log1p(servers * jnp.exp(jnp.where(some, 0.0, integral)))
     return -jnp.where(some, jax.nn.softplus(log(jnp.where(some, servers, 1.0)) + integral), at_none)
 
@@ -80,32 +81,30 @@ def _whole_loss_jvp(servers: int, primals: tuple[Array], tangents: tuple[Array])
     return value, servers * share * (fewer - value) * tangent
 
 
+def bracket_servers(a: Array, odds: Array) -> tuple[Array, Array, Array]:
+    """The logarithms of a guess at the servers that give these log odds, and of bounds below and above."""
+    rarity = jax.nn.softplus(odds)
+    # Idle servers: the odds in overload, and a Gaussian tail at light load.
+    spare = jnp.sqrt(2 * a * jax.nn.softplus(rarity - 0.5 * jnp.log(6 * a))) + rarity / (3 + jnp.log1p(1 / a))
+    guess = a * jax.nn.sigmoid(odds) + 1 / jnp.hypot(jnp.exp(-odds), 1 / spare)
+    return jnp.log(guess), jnp.log(a) + odds - rarity, jnp.log(a + jnp.sqrt(2 * a * rarity) + rarity + 1)
+
+
 def servers_for(load: Array, odds: Array) -> Array:
     """The real number of servers at which log((1 − B)/B) is `odds`, for load > 0."""
     a, target = lax.stop_gradient((load, odds))
-    carried, rarity = a * jax.nn.sigmoid(target), jax.nn.softplus(target)
 
     def residual(log_x: Array) -> tuple[Array, Array]:
         x = jnp.exp(log_x)
-        integral = _integral(a, x)
+        integral = odds_integral(a, x)
         total, first, second = ((integral.terms * integral.u**k).sum() for k in range(3))
         mean = integral.peak + first / total
         value, slope = log_x + integral.log_value - target, 1 + x * mean
         curve = x * mean + x**2 * (second / total - (first / total) ** 2)
         return value, slope * jnp.clip(1 - value * curve / (2 * slope**2), 0.5, 2.0)
 
-    # Idle servers: the odds in overload, and a Gaussian tail at light load.
-    spare = jnp.sqrt(2 * a * jax.nn.softplus(rarity - 0.5 * jnp.log(6 * a))) + rarity / (3 + jnp.log1p(1 / a))
-    start = carried + 1 / jnp.hypot(jnp.exp(-target), 1 / spare)
-    most = a + jnp.sqrt(2 * a * rarity) + rarity + 1
-    found = search_root(
-        residual,
-        jnp.log(start),
-        jnp.log(a) - jax.nn.softplus(-target),
-        jnp.log(most),
-        rtol=0.0,
-        atol=jnp.cbrt(1e3 * precision().eps / (1 + a)),  # Halley's step leaves about a/12 times its cube
-    )
+    enough = jnp.cbrt(1e3 * precision().eps / (1 + a))  # Halley's step leaves about a/12 times its cube
+    found = search_root(residual, *bracket_servers(a, target), rtol=0.0, atol=enough)
     root = jnp.where(found.converged, jnp.exp(found.value), jnp.nan)
     return implicit_root(lambda x: log_odds(load, x) - odds, root)
 
@@ -123,16 +122,3 @@ def load_for(servers: Array, odds: Array) -> Array:
     found = search_root(residual, high, low, high + 1e-3, atol=float(precision().eps) ** 0.7)
     root = jnp.where(found.converged, jnp.exp(found.value), jnp.nan)
     return implicit_root(lambda a: log_odds(a, servers) - odds, root)
-
-
-def peakedness(load: Array, servers: Array) -> Array:
-    """Riordan's variance-to-mean ratio of the lost traffic, 1 − R + A/(V + 1 − A + R), for positive arguments.
-
-    Written through the mean number of idle servers, which is a positive integral, since V − A + R cancels in overload.
-    """
-    integral = _integral(load, servers)
-    odds = log(servers) + integral.log_value
-    grown = jnp.expm1(integral.u) - jnp.expm1(-integral.peak)  # (e^s − 1) e^−peak
-    extra = (integral.terms * grown).sum() / integral.terms.sum()
-    idle = servers * extra / (extra + jnp.exp(-integral.peak))
-    return 1 + load * (jax.nn.sigmoid(odds) - jax.nn.sigmoid(-odds) * idle) / (1 + idle)

@@ -28,5 +28,5 @@ def invert_cdf(transform: Callable[[Array], Array], at: Array) -> Array:
     taper = np.array([math.erfc((i / TERMS - 0.6) * 11) / 2 for i in k])
     weights = np.where(k == 0, 0.25, 0.5) * taper * math.exp(damping / 4) * 1j ** (k % 4) / nodes
     positive = at > float(limits.tiny) ** 0.25
-    values = transform(nodes / jnp.where(positive, at, 1.0))
+    values = transform(jnp.divide(nodes, jnp.where(positive, at, 1.0)))
     return jnp.where(positive, (weights * values).real.sum(), 0.0)

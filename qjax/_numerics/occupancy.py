@@ -19,7 +19,6 @@ from jax import Array, lax
 from qjax._numerics import tuning
 from qjax._numerics.special import precision
 
-
 Span = Callable[[int, int | None], Array]
 """(start, stop) -> Σ q(V + Q − k) over start <= k < stop; with no stop, over all k from the start."""
 
@@ -67,9 +66,10 @@ def link_weights(
     bound = most_capacity + most_queue
     lags = [min(t, bound + 1) for t in demands]  # a demand that never fits looks back to before the start
     sizes = jnp.asarray(capacity, float), jnp.asarray(queue, float)
+    units = max(most_capacity, 1)
 
-    def solve(width: int, loads: Array, *sizes: Array) -> tuple[Weights, Span]:
-        span, queued, states = _recur(loads, lags, width, *sizes, max(most_capacity, 1), bound, most_queue > 0)
+    def solve(width: int, loads: Array, capacity: Array, queue: Array) -> tuple[Weights, Span]:
+        span, queued, states = _recur(loads, lags, width, capacity, queue, units, bound, most_queue > 0)
         return Weights(tuple(span(0, t) for t in lags), tuple(span(t, None) for t in lags), queued, states), span
 
     if most_queue:
@@ -142,7 +142,7 @@ def _recur(
     rounds = -(-rounds // segments)
     steps = segments * rounds * stride
 
-    def segment(carry: _Carry, states: _State) -> tuple[_Carry, tuple[Array, Array]]:
+    def segment(carry: _Carry, states: _State) -> tuple[_Carry, Any]:
         carry, values = lax.scan(unrolled if stride == width else ring, carry, states)
         peaks = carry.window if stride == width else [carry.window.max()]
         scale = jnp.ones(())

@@ -23,15 +23,6 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     return total
 
 
-@jax.custom_jvp
-def log(x: Array) -> Array:
-    """log x for x > 0. Unlike `jnp.log`, its second derivative does not overflow through 1/x² for tiny x."""
-    return jnp.log(x)
-
-
-log.defjvps(lambda tangent, _, x: tangent * _quotient(jnp.ones_like(x), x))
-
-
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     """top / bottom where bottom > 0, else `otherwise`, with finite derivatives however small the bottom is."""
     defined = bottom > 0
@@ -50,18 +41,19 @@ def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -
     return value, (tangents[0] - value * tangents[1]) * _quotient(jnp.ones_like(value), primals[1])
 
 
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """log x for x > 0. Unlike `jnp.log`, its second derivative does not overflow through 1/x² for tiny x."""
+    return jnp.log(x)
+
+
+log.defjvps(lambda tangent, _, x: tangent * _quotient(jnp.ones_like(x), x))
+
+
 def power(base: Array, exponent: Array) -> Array:
     """base ** exponent for base >= 0 and whole exponents >= 0, with the right two derivatives at base 0."""
     general = jnp.where(base > 0, jnp.exp(exponent * log(jnp.where(base > 0, base, 1.0))), 0.0)
     return jnp.where(exponent == 0, 1.0, jnp.where(exponent == 1, base, jnp.where(exponent == 2, base**2, general)))
-
-
-def exprel(x: Array) -> Array:
-    """(e^x − 1)/x, which is 1 at 0."""
-    small = jnp.abs(x) < 0.1
-    far = jnp.where(small, 1.0, x)
-    series = polynomial([1 / math.factorial(k + 1) for k in range(11)], jnp.where(small, x, 0.0))
-    return jnp.where(small, series, jnp.expm1(far) / far)
 
 
 def deviance(k: Array, mean: Array) -> Array:

@@ -75,6 +75,12 @@ SERIES_GROUP = 10
 SERIES_TILE = 64
 """The fewest frequencies that are summed, or skipped, together."""
 
+ERLANG_SERIES_TERMS = 64
+"""Terms of the series that inverts Erlang B for overflow streams. They serve loads up to about 35 erlangs."""
+
+STORED_SOURCES = 1000
+"""Up to this many sources, `retrial.delays` is differentiated in reverse mode; beyond, forward for each input."""
+
 LEAST_FFT_CAPACITY = 32
 """Below this capacity, `method="auto"` of the resource models convolves directly."""
 
@@ -90,6 +96,8 @@ _FAST_RUN = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # short sums are faster compiled than in this library
 }
 
+_FAST_RUN_OF = {"retrial.delays": {"xla_cpu_use_fusion_emitters": False}}  # the newer ones crawl on complex numbers
+
 
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
@@ -100,10 +108,10 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def compiler_options(held: float) -> dict[str, Any]:
+def compiler_options(held: float, model: str = "") -> dict[str, Any]:
     """XLA's options for one of qjax's own programs, whose points hold this many bytes in all. Nothing global is set.
 
     Options come and go between versions of JAX, so those that this one lacks are left out.
     """
-    wanted = _QUICK_START if held < QUICK_BYTES else _FAST_RUN
+    wanted = _QUICK_START if held < QUICK_BYTES else _FAST_RUN | _FAST_RUN_OF.get(model, {})
     return {option: value for option, value in wanted.items() if _is_known(option, value)}

@@ -108,7 +108,7 @@ def _join(parts: list[tuple[np.ndarray, Any]]) -> Any:
     order = np.argsort(np.concatenate([index for index, _ in parts]))
 
     def join(*leaves: np.ndarray) -> np.ndarray:
-        most = np.max([leaf.shape for leaf in leaves], 0)
+        most: Any = np.max([leaf.shape for leaf in leaves], 0)
         return np.concatenate([np.pad(x, [(0, 0), *((0, n) for n in (most - x.shape)[1:])]) for x in leaves])[order]
 
     return jax.tree.map(join, *(output for _, output in parts))

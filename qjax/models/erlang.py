@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from qjax._declare import Extent, Field, Number, Size, Static, interpolate, model, result
 from qjax._numerics import erlang, tuning
+from qjax._numerics.averages import mean_decay
 from qjax._numerics.quadrature import concave_rule, gamma_rule
 from qjax._numerics.ranges import POSITIVE, Range
-from qjax._numerics.special import deviance, exprel, log, precision
+from qjax._numerics.special import deviance, log, precision
 
 _LOAD = Number("offered traffic in erlangs")
 _SERVERS = Size("number of servers", needless=("max_servers",))
@@ -72,13 +73,13 @@ def _offered_wait(arrivals: Array, service: Array, patience: Array) -> tuple[Arr
     late = lam > jnp.maximum(mu, theta)
     lam, c, theta = jnp.where(late, lam, 1.0), jnp.where(late, jnp.maximum(mu, theta), 1.0), jnp.where(late, theta, 1.0)
     peak = jnp.log1p((lam - c) / c) / theta
-    rough = peak * (arrivals * exprel(-patience * peak) - service)  # it cancels, so only its derivative is used
+    rough = peak * (arrivals * mean_decay(patience * peak, 0) - service)  # it cancels, so only its derivative is used
     height = deviance(c, lam) / theta + (c - mu) * peak + (rough - lax.stop_gradient(rough))
     level = arrivals * jnp.exp(-patience * peak)
     level += lax.stop_gradient(jnp.where(late, c - level, 0.0))
     u, terms = gamma_rule(service, level, patience, jnp.inf + peak, peak)
     wait = peak - u
-    return log(service * terms.sum()) + height, (terms * wait * exprel(-patience * wait)).sum() / terms.sum()
+    return log(service * terms.sum()) + height, (terms * wait * mean_decay(patience * wait, 0)).sum() / terms.sum()
 
 
 @model(

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from qjax._declare import Extent, Field, Number, Requirement, Size, Static, interpolate, model, result
-from qjax._numerics import divisors, erlang
+from qjax._numerics import divisors
 from qjax._numerics.occupancy import link_weights
+from qjax._numerics.peakedness import overflow_peakedness
 from qjax._numerics.ranges import POSITIVE
-from qjax._numerics.special import log, precision, ratio
+from qjax._numerics.special import precision, ratio
 
 _DEMANDS = Static("t, units that a call of each class takes", axis="class")
 _QUEUE_RULE = "be 0 where the capacity is 0"
@@ -76,14 +77,6 @@ class Overflow(NamedTuple):
     lost_share: Annotated[Array, Field("share of all offered units that is lost", probability=True)]
 
 
-def _peakedness(load: Array, blocking: Array) -> Array:
-    """Equations (7) to (9): that of the Erlang group which blocks the same load as often."""
-    bursty = (load > 0) & (blocking < 1 - 4 * precision().eps)
-    load, blocking = jnp.where(bursty, load, 1.0), jnp.where(bursty, jnp.maximum(blocking, 1e3 * precision().tiny), 0.5)
-    servers = erlang.servers_for(load, jnp.log1p(-blocking) - log(blocking))
-    return jnp.where(bursty, erlang.peakedness(load, servers), 1.0)
-
-
 OVERFLOW_PARAMETERS: dict[str, Any] = {
     "loads": Number("A, offered erlangs", axes=_EACH),
     "demands": _DEMANDS,
@@ -122,7 +115,7 @@ def overflow(
 
     blocking = jax.vmap(primary)(loads, capacities.value, queues.value)
     mean = loads * blocking
-    peakedness = jax.vmap(_peakedness)(loads.ravel(), blocking.ravel()).reshape(loads.shape)
+    peakedness = jax.vmap(overflow_peakedness)(loads.ravel(), blocking.ravel()).reshape(loads.shape)
     sizes = np.array(demands, float)
     overall = ratio((peakedness * mean * sizes).sum(), (mean * sizes).sum(), 1.0)
     reduced = Extent(secondary_capacity.value / overall, max(secondary_capacity.bound, 1), whole=False)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import qjax
+from qjax._numerics import peakedness
 from tests.helpers import assert_matches, reference
 
 mp.mp.dps = 50
@@ -99,6 +100,17 @@ def test_overflow_variance_keeps_its_digits_in_overload_and_at_light_load():
     for i, (a, servers) in enumerate(zip(map(mp.mpf, loads), [5, 60, 1000, 1000, 10], strict=True)):
         lost = a ** (servers + 1) * mp.exp(-a) / mp.gammainc(servers + 1, a)
         assert_matches(found.peakedness[i, 0], float(1 - lost + a / (servers + 1 - a + lost)))
+
+
+def test_the_series_for_small_groups_agrees_with_the_quadrature():
+    rng = np.random.default_rng(0)
+    load, blocking = (
+        10 ** rng.uniform(-3, 2, 4000),
+        1 / (1 + 10 ** (rng.normal(1, 2, 4000) * rng.choice([1, 1, 9], 4000))),
+    )
+    load, blocking = load[blocking < 1 - 1e-9], blocking[blocking < 1 - 1e-9]
+    expected = jax.jit(jax.vmap(peakedness.by_quadrature))(load, np.log1p(-blocking) - np.log(blocking))
+    assert_matches(jax.jit(jax.vmap(peakedness.overflow_peakedness))(load, blocking), expected, rtol=1e-10)
 
 
 def test_overflow_edges_are_finite():

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qjax._numerics.averages import mean_decay
 from qjax._numerics.roots import search_root, without_derivatives
 from qjax._numerics.series import Spectrum, sequence_series, spectrum_series
-from qjax._numerics.special import exprel, precision
+from qjax._numerics.special import precision
 
 ABSOLUTE, RELATIVE = 1e-13, 1e-8  # the tolerance of the FFT path
 _DEPTH = 33.0  # wrap-around and skipped frequencies are aimed at e^−depth
@@ -144,13 +145,14 @@ def _state(system: System, below: Array, last: Array, log_tilt: Array, errors: A
     total = (below + last).sum()
     size = lax.stop_gradient(jnp.where(total > 0, total, 1.0))
     share = 1 / jnp.where(total > 0, total / size, 1.0)
-    doubt = None if errors is None else Doubt(*(jnp.where(total > 0, e / size, 1.0) for e in errors), decay)
+    doubt = errors and Doubt._make([*(jnp.where(total > 0, error / size, 1.0) for error in errors), decay])
     return State(below * (1 / size) * share, last * (1 / size) * share, doubt)
 
 
 def directly(system: System, w: Array, tilt: Tilt) -> State:
     """The stationary law by convolutions: O(servers × capacity²), and accurate however small an entry is."""
-    return _state(system, *sequence_series(w * jnp.exp(tilt.log * system.units), system.servers), tilt.log)
+    below, last = sequence_series(w * jnp.exp(tilt.log * system.units), system.servers)
+    return _state(system, below, last, tilt.log)
 
 
 def _fast_length(least: float) -> int:
@@ -200,10 +202,10 @@ class Transform:
         far = turn * (k * states % self.length)
         xp = np if isinstance(states, int) else jnp
         top = Spectrum(xp.cos(far) - jnp.exp(self.log_tilt * states), xp.sin(far))
-        bottom = Spectrum(np.cos(turn * k) - tilt + (k == 0), -np.sin(turn * k))
-        weight = np.where(2 * k == self.length, 1, 2) / (bottom.real**2 + bottom.imag**2)
+        bottom = Spectrum(-tilt + np.cos(turn * k) + (k == 0), jnp.asarray(-np.sin(turn * k)))
+        weight = jnp.where(2 * k == self.length, 1.0, 2.0) / (bottom.real**2 + bottom.imag**2)
         real, imag = (weight * part for part in top.times(bottom))
-        real = jnp.where(k == 0, states * exprel(self.log_tilt * states) / exprel(self.log_tilt), real)
+        real = jnp.where(k == 0, states * mean_decay(-self.log_tilt * states, 0) / mean_decay(-self.log_tilt, 0), real)
 
         def total(x: Spectrum) -> Array:
             return (x.real * real - x.imag * imag).sum()

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._declare import Field, Number, model, result
+from qjax._numerics import tuning
 from qjax._numerics.averages import reciprocal
 from qjax._numerics.lanes import lane_max
 from qjax._numerics.laplace import TERMS, invert_cdf
 from qjax._numerics.partials import by_partials
 from qjax._numerics.ranges import Range
 from qjax._numerics.special import power
-from qjax.dist import Continuous
+from qjax.dist import Continuous, LogNormal
 from qjax.dist.laplace import ROUGH, lower_end, partial_transform, transform
 from qjax.models.retrial.limit import CELLS, CONVERGED, UNIQUE, least_root, mean_service
 from qjax.models.retrial.system import EXAMPLE, PARAMETERS, REQUIRES, System
@@ -164,7 +165,8 @@ def _through_orbit(system: System, chain: Chain, s: Array, origin: Array, respon
         return (above, weight * level.idle.slope, total), None
 
     start = Above.nothing(s), jnp.zeros_like(s), jnp.zeros_like(s)
-    return lax.scan(step, start, (chain.others, chain.found, chain.service), reverse=True)[0][2]
+    rows = chain.others, chain.found, chain.service
+    return lax.scan(jax.checkpoint(step, prevent_cse=False), start, rows, reverse=True)[0][2]
 
 
 def _stirring(system: System, others: Array) -> Array:
@@ -236,7 +238,9 @@ def delays(
     )
     root = least_root(system)
     waiting = root.retrials / system.retry
-    cdf, mean, variance = by_partials(_delay_laws, system, at)
+    # Reverse mode stores values for every level, and a lognormal law's transform is a long sum at each.
+    stored = sources <= tuning.STORED_SOURCES and not isinstance(service, LogNormal)
+    cdf, mean, variance = _delay_laws(system, at) if stored else by_partials(_delay_laws, system, at)
     return Delays(
         waiting_cdf=cdf[0],
         response_cdf=cdf[1],
