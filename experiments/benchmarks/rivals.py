@@ -18,7 +18,7 @@ def compare(
     columns = work.columns()
     rows = np.linspace(0, len(columns[0]) - 1, min(sample, len(columns[0]))).astype(int)
     inputs = [column[rows] for column in columns]
-    (ours, found), (theirs, expected) = race(work.sweep, lambda: rival(*inputs))
+    (ours, found), (theirs, expected) = race(work.sweep, lambda: rival(*inputs), pause=0.2)
     values = found[work.metric].values
     np.testing.assert_allclose(
         values.reshape(len(columns[0]), -1)[rows].squeeze(), expected, **tolerance or {"rtol": 1e-8}

@@ -19,10 +19,18 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, outcome
 
 
-def race(*works: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]]:
-    """The best warm time and the result of each. They take turns, so that a noisy moment hits them alike."""
+def race(*works: Callable[[], Any], rounds: int = 5, pause: float = 0.0) -> list[tuple[float, Any]]:
+    """The best warm time and the result of each. They take turns, so that a noisy moment hits them alike.
+
+    `pause` lets the threads of one, which spin for a while in BLAS and Numba, go to sleep before the next starts.
+    """
+
+    def turn(work: Callable[[], Any]) -> float:
+        time.sleep(pause)
+        return timed(work)[0]
+
     outcomes = [work() for work in works]
-    times = [[timed(work)[0] for work in works] for _ in range(rounds)]
+    times = [[turn(work) for work in works] for _ in range(rounds)]
     return list(zip(map(min, zip(*times, strict=True)), outcomes, strict=True))
 
 

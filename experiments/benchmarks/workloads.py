@@ -1,6 +1,7 @@
 """Each model at its paper's size, with a grid around the paper's setting."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,18 +21,19 @@ class Workload:
     metric: str
     inputs: tuple[str, ...]
 
+    @cached_property
     def grid(self) -> dict[str, np.ndarray]:
-        """About `points` points."""
+        """About `points` points. Built once, so that no clock counts it, as none counts a rival's inputs."""
         side = round(self.points ** (1 / len(self.axes)))
         return {key: np.linspace(*ends, side) for key, ends in self.axes.items()}
 
     def columns(self) -> list[np.ndarray]:
         """The same points, as one flat array for each key."""
-        return [column.ravel() for column in np.meshgrid(*self.grid().values(), indexing="ij")]
+        return [column.ravel() for column in np.meshgrid(*self.grid.values(), indexing="ij")]
 
     def sweep(self, **options: Any) -> Any:
         """The public call."""
-        return qjax.sweep(self.model, self.grid(), self.fixed, progress=False, **options)
+        return qjax.sweep(self.model, self.grid, self.fixed, progress=False, **options)
 
     def varied(self, model: str, points: int, metric: str, **fixed: Any) -> "Workload":
         """A sibling model on the same grid."""
