@@ -38,7 +38,7 @@ def _small_group(a: Array, blocking: Array, odds: Array) -> tuple[Array, Array]:
     def residual(x: Array) -> Array:
         scale = 1 / (x + terms / 2)
 
-        def horner(fraction: Any, offset: Array) -> tuple[Any, None]:
+        def horner(fraction: Any, offset: Any) -> tuple[Any, None]:
             top, bottom = fraction  # kept apart, to save a division a term
             return ((a * scale) * (bottom + top), bottom * (1 + offset * scale)), None
 
