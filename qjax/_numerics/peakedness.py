@@ -30,12 +30,11 @@ def by_quadrature(load: Array, odds: Array) -> Array:
 
 def _small_group(a: Array, blocking: Array, odds: Array) -> tuple[Array, Array]:
     """V by 1/B = e^A A^−V V! − Σ A^k V!/(V + k)!, at a fifth of the quadrature's cost, and whether that is accurate."""
-    terms, eps, log_a = tuning.ERLANG_SERIES_TERMS, float(precision().eps), jnp.log(a)
+    terms, eps = tuning.ERLANG_SERIES_TERMS, float(precision().eps)
+    log_a, log_blocking = jnp.log(a), jnp.log(blocking)
 
-    def log_first(x: Array) -> Array:
-        return a - x * log_a + lax.lgamma(x + 1)
-
-    def residual(x: Array) -> Array:
+    def residual(x: Array) -> tuple[Array, Array]:
+        """log(blocking/B), and the first term over 1/B, by which round-off grows."""
         scale = 1 / (x + terms / 2)
 
         def horner(fraction: Any, offset: Any) -> tuple[Any, None]:
@@ -44,15 +43,17 @@ def _small_group(a: Array, blocking: Array, odds: Array) -> tuple[Array, Array]:
 
         offsets = np.arange(terms, 0, -1) - terms / 2
         rest = jnp.divide(*lax.scan(horner, (0 * x, 1 + 0 * x), offsets, unroll=terms // 4)[0])
-        first = log_first(x)
-        return first + jnp.log(jnp.maximum(1 - rest * jnp.exp(-first), eps)) + jnp.log(blocking)
+        first = a - x * log_a + lax.lgamma(x + 1)
+        left = jnp.maximum(1 - rest * jnp.exp(-first), eps)
+        return first + jnp.log(left) + log_blocking, 1 / left
 
     guess, low, high = map(jnp.exp, erlang.bracket_servers(a, odds))
     slope = jnp.log((guess + 1) / a + blocking) - 0.5 * jnp.log1p((1 - blocking) / (guess + 1))  # of −log B, roughly
-    x, converged, _ = search_root(residual, guess, low, high, slope=slope, rtol=eps**0.55, cap=10)
-    cancelled = jnp.exp(log_first(x)) * blocking
-    error = eps * cancelled * (2 + a + x * jnp.abs(log_a)) * a / (1 + x - a * (1 - blocking)) ** 2
-    return x, converged & (error < eps**0.7) & (a < eps ** (1 / terms) * (x + terms / math.e))
+    x = search_root(lambda x: residual(x)[0], guess, low, high, slope=slope, rtol=eps**0.5, cap=10).value
+    miss, cancelled = residual(x)
+    error = (jnp.abs(miss) + eps * cancelled * (40 + a + x * jnp.abs(log_a))) / slope
+    accurate = error * a < eps**0.64 * (1 + x - a * (1 - blocking)) ** 2
+    return x, accurate & (a < eps ** (1 / terms) * (x + terms / math.e))
 
 
 def overflow_peakedness(load: Array, blocking: Array) -> Array:

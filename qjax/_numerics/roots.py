@@ -67,8 +67,11 @@ def search_root(
         low, high = jnp.where(value < 0, s.x, s.low), jnp.where(value > 0, s.x, s.high)
         step = jnp.where(value == 0, 0.0, -value / steepness)
         enough = atol + tolerance * jnp.abs(s.x)
-        trusted = (s.x + step >= low) & (s.x + step <= high) & (jnp.abs(step) <= jnp.maximum(s.steps[0] / 2, enough))
-        x = jnp.where(jnp.isnan(value), jnp.nan, jnp.where(trusted, s.x + step, (low + high) / 2))
+        # A last, short step stays a step even if round-off takes it past the bracket: halving would lose its digits.
+        inside = (s.x + step >= low) & (s.x + step <= high)
+        trusted = (jnp.abs(step) <= enough) | (inside & (jnp.abs(step) <= s.steps[0] / 2))
+        x = jnp.where(trusted, jnp.clip(s.x + step, low, high), (low + high) / 2)
+        x = jnp.where(jnp.isnan(value), jnp.nan, x)
         moved = jnp.abs(x - s.x)
         return _Search(x, s.x, value, low, high, (s.steps[1], moved), ~(moved > enough), s.iterations + 1)
 

@@ -68,6 +68,11 @@ def test_inverses_undo_erlang_b():
     assert_matches(rough[1], qjax.erlang_b_load(size, blocking)[1:5, 4:], rtol=1e-3)
 
 
+def test_the_servers_for_a_heavy_overload_keep_their_digits():
+    load, servers = np.meshgrid(np.logspace(3, 7, 30), np.linspace(0.05, 0.95, 30))
+    assert_matches(qjax.erlang_b_servers(load, qjax.erlang_b(load, load * servers)), load * servers)
+
+
 def test_erlang_a_and_c_equal_the_chain():
     cases = list(itertools.product([1e-3, 0.7, 1.0, 1.3, 8], [1, 3, 40], [0.3, 1, 50, 1e4]))
     cases += list(itertools.product([0.2, 0.9], [1, 40], [0, 1e-9, 1e-3]))

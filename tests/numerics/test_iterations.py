@@ -18,6 +18,11 @@ def test_a_root_search_is_bracketed_capped_and_stops_at_nan():
     assert not search(-3.0, cap=3).converged
 
 
+def test_a_root_at_the_edge_of_a_tight_bracket_keeps_its_digits():
+    found = search_root(lambda x: (x - 1 + 1e-15, jnp.ones(())), 1 + 1e-5, 1.0, 2.0, rtol=1e-4)
+    assert_matches(found.value, 1, rtol=1e-14)
+
+
 def test_a_slow_contraction_is_solved_quickly_and_differentiated_implicitly():
     rng = np.random.default_rng(0)
     matrix = rng.random((6, 6))

@@ -104,7 +104,7 @@ def test_a_parameter_of_a_law_and_whole_laws_can_be_swept():
     direct = qjax.resource.loss(**LOSS | {"demands": [dist.Geometric([1.5, 3])]})
     assert_allclose(by_mean.blocking, direct.blocking, rtol=1e-12)
     assert_allclose(by_law.blocking, direct.blocking, rtol=1e-12)
-    assert by_law["demands.0"][0] == "Geometric(mean=1.5, minimum=1)"
+    assert by_law["demands.0"][0] == "Geometric(mean=1.5, minimum=1.0)"
     assert "occupancy" not in by_mean
 
 
