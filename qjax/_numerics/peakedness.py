@@ -29,7 +29,7 @@ def by_quadrature(load: Array, odds: Array) -> Array:
 
 
 def _small_group(a: Array, blocking: Array, odds: Array) -> tuple[Array, Array]:
-    """V by 1/B = e^A A^−V V! − Σ A^k V!/(V + k)!, at a fifth of the quadrature's cost, and whether that is accurate."""
+    """V by 1/B = e^A A^−V V! − Σ A^k V!/(V + k)!, at a third of the quadrature's cost, and whether that is accurate."""
     terms, eps = tuning.ERLANG_SERIES_TERMS, float(precision().eps)
     log_a, log_blocking = jnp.log(a), jnp.log(blocking)
 
