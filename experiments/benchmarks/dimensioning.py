@@ -3,7 +3,6 @@
 Quality is the gap to the linear programme's optimum.
 """
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 import qjax
+from experiments.benchmarks.timing import timed
 from experiments.design.oracles import best_low_loss
 
 HIGH_RATE, LOW_RATE = 0.5, 0.45
@@ -59,16 +59,12 @@ def _slsqp(buffer: int) -> Callable[[], np.ndarray]:
 
 
 def _row(label: str, buffer: int, solve: Callable[[], np.ndarray]) -> tuple[str, str]:
-    seconds = []
-    for _ in range(2):
-        began = time.perf_counter()
-        jump = solve()
-        seconds.append(time.perf_counter() - began)
+    (cold, _), (warm, jump) = timed(solve), timed(solve)
     result = qjax.priority.exact(**_system(buffer), jump=jump)
     gap = float(result.low_loss) / best_low_loss(HIGH_RATE, LOW_RATE, buffer, buffer, LIMITS[buffer]) - 1
     over = float(result.high_loss) / LIMITS[buffer] - 1
     verdict = "limit met" if over <= 0 else f"limit exceeded by {over:.0e} of itself"
-    figures = f"{seconds[1]:.2f} s, {seconds[0]:.1f} s with compiling; gap {gap:.0e}, {verdict}"
+    figures = f"{warm:.2f} s, {cold:.1f} s with compiling; gap {gap:.0e}, {verdict}"
     return f"{buffer} × {buffer + 1} jump table, {label}", figures
 
 
@@ -81,8 +77,3 @@ def run() -> list[tuple[str, str]]:
             if buffer in SLSQP_BUFFERS:
                 rows.append(_row("SLSQP", buffer, _slsqp(buffer)))
     return rows
-
-
-if __name__ == "__main__":
-    for label, figure in run():
-        print(f"{label:<34}{figure}")

@@ -4,8 +4,8 @@ An event is an arrival or a departure. qjax runs its general simulator of signal
 credited for its warm-up or charged for compiling. The Numba loop keeps only a count of customers, on one core.
 """
 
-import time
 from collections.abc import Callable
+from functools import partial
 
 import ciw
 import jax
@@ -13,6 +13,7 @@ import numba
 import numpy as np
 
 import qjax
+from experiments.benchmarks.timing import timed
 from qjax.simulate.declare import EVENTS, REPLICATIONS
 
 LOAD, SERVERS = 9.0, 10
@@ -61,9 +62,8 @@ def _rate(simulate: Callable[[int], tuple[int, float]], exact: float) -> float:
     """The best of three runs, of which the first may compile. Each must find Erlang's blocking."""
     rates = []
     for seed in range(3):
-        began = time.perf_counter()
-        events, blocking = simulate(seed)
-        rates.append(events / (time.perf_counter() - began))
+        seconds, (events, blocking) = timed(partial(simulate, seed))
+        rates.append(events / seconds)
         np.testing.assert_allclose(blocking, exact, rtol=0.06)
     return max(rates)
 
@@ -80,8 +80,3 @@ def run() -> list[tuple[str, str]]:
         ("qjax against Ciw (target 30×)", f"{ours / theirs:.0f}×"),
         ("qjax against the Numba loop", f"{ours / loop:.2f}×"),
     ]
-
-
-if __name__ == "__main__":
-    for label, figure in run():
-        print(f"{label:48}{figure}")
