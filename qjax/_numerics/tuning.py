@@ -35,6 +35,9 @@ BLOCKS_PER_CALL = 64
 CALL_BYTES = 2**23
 """The most input and output of one call on a CPU."""
 
+LIGHT_CALLS = 8
+"""Calls in one chunk of a model that fills `LARGEST_BLOCK`, whose single call is too brief to be worth handing out."""
+
 DEVICE_SHARE = 1 / 8
 """On an accelerator one block fills this share of the memory, by the model's own estimate."""
 
@@ -95,6 +98,7 @@ _FAST_RUN = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # one thread runs the kernels in order
     "xla_cpu_experimental_ynn_fusion_type": "",  # short sums are faster compiled than in this library
 }
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 _FAST_RUN_OF = {"retrial.delays": {"xla_cpu_use_fusion_emitters": False}}  # the newer ones crawl on complex numbers
 
@@ -108,10 +112,12 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def compiler_options(held: float, model: str = "") -> dict[str, Any]:
+def compiler_options(held: float, model: str = "", one_core: bool = False) -> dict[str, Any]:
     """XLA's options for one of qjax's own programs, whose points hold this many bytes in all. Nothing global is set.
 
+    `one_core` is for a caller that runs the program on every core at once, so that splitting a kernel only adds waits.
     Options come and go between versions of JAX, so those that this one lacks are left out.
     """
     wanted = _QUICK_START if held < QUICK_BYTES else _FAST_RUN | _FAST_RUN_OF.get(model, {})
+    wanted = wanted | _ONE_CORE if one_core else wanted
     return {option: value for option, value in wanted.items() if _is_known(option, value)}

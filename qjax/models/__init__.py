@@ -1,5 +1,6 @@
 """The models. Each public module here is found by its name, so a new model needs no registering."""
 
+import functools
 import importlib
 import pkgutil
 from types import ModuleType
@@ -8,6 +9,7 @@ from qjax._declare import Model
 from qjax._messages import unknown
 
 
+@functools.cache
 def _families() -> list[str]:
     return [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
 

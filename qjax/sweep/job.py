@@ -174,7 +174,9 @@ class Job:
         self.held = max(kernel.held * kernel.block for kernel in kernels)
         block, call = min(k.block for k in kernels), min(k.block * k.blocks for k in kernels)
         workers = max(cores(), jax.local_device_count())
-        self._chunk_points = min(call, max(block, self.space.size // (4 * workers)))
+        calls = min(tuning.LIGHT_CALLS, tuning.BULK_BYTES // (call * self.point_bytes))
+        most = call * max(calls if block == tuning.LARGEST_BLOCK else 1, 1)
+        self._chunk_points = min(most, max(block, self.space.size // (4 * workers)))
         self._block, self._call = block, call
 
     def bulk_box(self, workers: int) -> tuple[int, ...]:

@@ -22,7 +22,7 @@ class Trouble:
 
     def add(self, region: Region, status: np.ndarray) -> None:
         """Count the statuses of one region. Any thread may call this."""
-        if status.any():
+        if np.count_nonzero(status):
             bad = status != Status.OK
             codes, counts = np.unique(status[bad], return_counts=True)
             inside = np.unravel_index(np.argmax(bad), status.shape) if region else ()
