@@ -172,12 +172,13 @@ def exact(
         only = jax.vmap(_row)(running_product(climb)[0][None], table)
         return _results(only, jnp.ones(1), high_rate, low_rate, service_rate)
 
-    opening = _eliminate(high_load, low_load, table[0])
+    bottom = table[0]  # sliced outside the loop, where a reverse pass would add up a whole table for every row
+    opening = _eliminate(high_load, low_load, bottom)
     first, _ = running_product(opening[0])
 
     def next_row(entering: Array, alpha: Any) -> tuple[Array, Any]:
         factors = opening if alpha is None else _eliminate(high_load, low_load, alpha)
-        alpha = table[0] if alpha is None else alpha
+        alpha = bottom if alpha is None else alpha
         row = _substitute(*factors, entering)
         total = lax.stop_gradient(row.sum())
         scale = jnp.where(total > 0, jnp.maximum(total, float(precision().tiny) ** 0.5), 1.0)
@@ -186,11 +187,11 @@ def exact(
 
     columns = table[1:-1] if jump.size > 1 else None
     entering, (middle, scales) = lax.scan(
-        jax.checkpoint(next_row, prevent_cse=False), inflow(first, table[0]), columns, length=low_buffer - 1
+        jax.checkpoint(next_row, prevent_cse=False), inflow(first, bottom), columns, length=low_buffer - 1
     )
     last, log_scale = linear_recursion(jnp.append(1.0, climb), entering + sums_after(entering))
     weights, _ = running_product(jnp.full(low_buffer, low_load), jnp.append(jnp.log(scales), log_scale))
-    ends = _row(first, table[0]), _row(last, table[-1])
+    ends = _row(first, bottom), _row(last, table[-1])
     rows = jax.tree.map(lambda a, b, c: jnp.concatenate([a[None], b, c[None]]), ends[0], middle, ends[1])
     return _results(rows, weights, high_rate, low_rate, service_rate)
 
