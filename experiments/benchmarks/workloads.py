@@ -158,7 +158,7 @@ EVERY = (
     RETRIAL,
     RETRIAL.varied("retrial.asymptotic", 40_000, "kappa1"),
     RETRIAL.varied("retrial.retrials", 10_000, "pmf", count=3),
-    RETRIAL.varied("retrial.delays", 16, "waiting_cdf", at=100),
+    RETRIAL.varied("retrial.delays", 64, "waiting_cdf", at=100),
     PRIORITY,
     PRIORITY.varied("priority.merged", 4900, "low_loss"),
 )

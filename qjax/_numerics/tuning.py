@@ -1,9 +1,11 @@
 """Every constant that was chosen by timing. None changes a result beyond its stated accuracy."""
 
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+
+Tree = TypeVar("Tree")
 
 # Blocks and chunks of a sweep
 
@@ -81,8 +83,8 @@ SERIES_TILE = 64
 ERLANG_SERIES_TERMS = 64
 """Terms of the series that inverts Erlang B for overflow streams. They serve loads up to about 35 erlangs."""
 
-STORED_SOURCES = 1000
-"""Up to this many sources, `retrial.delays` is differentiated in reverse mode; beyond, forward for each input."""
+STORED_LEVELS = 128
+"""Levels of `retrial.delays` whose values are held at once. A reverse pass over more computes each group again."""
 
 LEAST_FFT_CAPACITY = 32
 """Below this capacity, `method="auto"` of the resource models convolves directly."""
@@ -101,6 +103,11 @@ _FAST_RUN = {
 _ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 _FAST_RUN_OF = {"retrial.delays": {"xla_cpu_use_fusion_emitters": False}}  # the newer ones crawl on complex numbers
+
+
+def once(values: Tree) -> Tree:
+    """The same values, marked so that XLA stores them and their derivatives instead of computing them for each use."""
+    return jax.lax.optimization_barrier(values)
 
 
 @functools.cache

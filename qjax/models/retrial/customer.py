@@ -14,7 +14,7 @@ from qjax._numerics.laplace import TERMS, invert_cdf
 from qjax._numerics.partials import by_partials
 from qjax._numerics.ranges import Range
 from qjax._numerics.special import power
-from qjax.dist import Continuous, LogNormal
+from qjax.dist import Continuous
 from qjax.dist.laplace import ROUGH, lower_end, partial_transform, transform
 from qjax.models.retrial.limit import CELLS, CONVERGED, UNIQUE, least_root, mean_service
 from qjax.models.retrial.system import EXAMPLE, PARAMETERS, REQUIRES, System
@@ -143,16 +143,22 @@ def _moments(system: System, chain: Chain, in_service: Array) -> tuple[Array, Ar
     return mean, _variance(2 * half.sum(), mean)
 
 
+_Descent = tuple[Above, Array, Array]
+"""What lies above level j, and the weight and total by which those levels contribute weight × I[j] + total."""
+
+
 def _through_orbit(system: System, chain: Chain, s: Array, origin: Array, response: Array) -> Array:
     """E exp(−s (delay − origin)), less the paths that `_direct` counts."""
 
-    def step(carry: tuple[Above, Array, Array], row: Any) -> tuple[tuple[Above, Array, Array], None]:
-        above, weight, total = carry  # the levels above contribute weight × I[j] + total
-        others, found, plain = row
+    def service_at(others: Array) -> tuple[Array, Array]:
         theta = system.interruptions(others + 1)
         log, held = transform(system.service, theta + s, origin)
-        success = jnp.exp(log - (theta + s) * origin)
-        ending = jnp.where(response, jnp.exp(log - theta * origin), jnp.exp(plain.log))
+        return jnp.exp(log - theta * origin), held
+
+    def step(carry: _Descent, row: Any) -> tuple[_Descent, None]:
+        above, weight, total = carry
+        others, found, plain, (from_origin, held) = row
+        success, ending = from_origin * shift, jnp.where(response, from_origin, jnp.exp(plain.log))
         own, leaving = jnp.where(response, held, plain.held), jnp.where(response, success + s * held, ending)
         passage = Passage(success, held, others, own, leaving, s)
         above, level = eliminate(system, above, others, passage, Terms(system.retry * ending, 0.0, 0.0))
@@ -164,9 +170,18 @@ def _through_orbit(system: System, chain: Chain, s: Array, origin: Array, respon
             total += response * found.idle * ending
         return (above, weight * level.idle.slope, total), None
 
-    start = Above.nothing(s), jnp.zeros_like(s), jnp.zeros_like(s)
-    rows = chain.others, chain.found, chain.service
-    return lax.scan(jax.checkpoint(step, prevent_cse=False), start, rows, reverse=True)[0][2]
+    def descend(carry: _Descent, rows: Any) -> tuple[_Descent, None]:
+        rows = *rows, lax.map(service_at, rows[0])  # apart, so that a reverse pass does not compute these again
+        return lax.scan(jax.checkpoint(step, prevent_cse=False), carry, rows, reverse=True)
+
+    # The last group is filled with copies of the top level in which no customer is found.
+    groups = -(-system.sources // tuning.STORED_LEVELS)
+    spare = (0, -system.sources % groups)
+    others, plain = jax.tree.map(lambda x: jnp.pad(x, spare, "edge").reshape(groups, -1), (chain.others, chain.service))
+    found = jax.tree.map(lambda x: jnp.pad(x, spare).reshape(groups, -1), chain.found)
+    shift, start = jnp.exp(-s * origin), (Above.nothing(s), jnp.zeros_like(s), jnp.zeros_like(s))
+    group = jax.checkpoint(descend, prevent_cse=False) if groups > 1 else descend
+    return lax.scan(group, start, (others, found, plain), reverse=True)[0][2]
 
 
 def _stirring(system: System, others: Array) -> Array:
@@ -212,7 +227,7 @@ def _delay_laws(system: System, at: Array) -> tuple[tuple[Array, Array], Array, 
 @model(
     "retrial.delays",
     example=EXAMPLE | {"at": 10.0},
-    footprint=lambda sources: 32 * sources + 128 * TERMS,
+    footprint=lambda sources: 32 * sources + 32 * TERMS * (4 + min(sources, tuning.STORED_LEVELS)),
     requires=REQUIRES,
     at=Number("the time at which the distribution functions are wanted"),
     **PARAMETERS,
@@ -238,9 +253,7 @@ def delays(
     )
     root = least_root(system)
     waiting = root.retrials / system.retry
-    # Reverse mode stores values for every level, and a lognormal law's transform is a long sum at each.
-    stored = sources <= tuning.STORED_SOURCES and not isinstance(service, LogNormal)
-    cdf, mean, variance = _delay_laws(system, at) if stored else by_partials(_delay_laws, system, at)
+    cdf, mean, variance = _delay_laws(system, at)
     return Delays(
         waiting_cdf=cdf[0],
         response_cdf=cdf[1],

@@ -21,6 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax._numerics.averages import reciprocal
+from qjax._numerics.tuning import once
 from qjax.dist.laplace import Transform, transform
 from qjax.models.retrial.stationary import Levels, weights
 from qjax.models.retrial.system import System
@@ -112,15 +113,17 @@ def eliminate(system: System, above: Above, others: Array, passage: Passage, sou
     here = Terms(*(jnp.where(is_gain, gain, leak) for gain, leak in zip(source, leaks, strict=True)))
 
     down = Line((calls * above.down + system.repair) * repair_time, (calls * above.rest.down + here.down) * repair_time)
+    down = once(down)
     cut = Line(
         calls * above.idle + passage.rivals * system.retry + system.busy_failure * down.slope,
         calls * above.rest.idle + system.busy_failure * down.offset,
     )
+    cut = once(cut)
     other = Line(passage.held * cut.slope, passage.held * cut.offset + here.other)
     moves = calls * above.rest.other + retries * other.offset + system.retry * passage.own * cut.offset
-    moves += system.idle_failure * down.offset + here.idle
-    pivot = reciprocal(retries * passage.success + moves[1])
-    idle = Line(retries * passage.success * pivot, moves * pivot)
+    moves = once(moves + system.idle_failure * down.offset + here.idle)
+    pivot = once(reciprocal(retries * passage.success + moves[1]))
+    idle = once(Line(retries * passage.success * pivot, moves * pivot))
     following = Above(idle.slope, down.slope * idle.slope, Terms(idle.offset, other(idle.offset), down(idle.offset)))
     return following, Level(*(Line(line.slope, line.offset[0]) for line in (idle, down, cut)))
 
