@@ -28,6 +28,7 @@ BLOCK_FACTORS: dict[str, float] = {
     "resource.signals": 8,
     "resource.signals_refined": 4,
     "retrial.exact": 4,
+    "retrial.retrials": 2,
 }
 """Models whose footprint is far from what their inner loop touches, and by how much to widen their blocks."""
 
@@ -100,7 +101,8 @@ _FAST_RUN = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # one thread runs the kernels in order
     "xla_cpu_experimental_ynn_fusion_type": "",  # short sums are faster compiled than in this library
 }
-_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# The first pass splits a kernel between cores. The second, in JAX 0.10, drops the marks of `once` before they count.
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
 
 _FAST_RUN_OF = {"retrial.delays": {"xla_cpu_use_fusion_emitters": False}}  # the newer ones crawl on complex numbers
 

@@ -53,7 +53,7 @@ class Kernel:
             self.block = _power_of_two(min(fits, tuning.LARGEST_BLOCK, most))
             self.blocks = _power_of_two(min(tuning.BLOCKS_PER_CALL, tuning.CALL_BYTES / self.point_bytes / self.block))
             work = self.held * most if brief else math.inf
-            options = tuning.compiler_options(work, getattr(model, "name", ""), one_core=self.block > 1)
+            options = tuning.compiler_options(work, getattr(model, "name", ""), one_core=most > 1)
         else:
             self.block, self.blocks, options = device_block(device, self.held + self.point_bytes, most), 1, None
         self._compiled = jax.jit(self._loop, compiler_options=options)

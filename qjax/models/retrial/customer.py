@@ -1,5 +1,6 @@
 """The exact laws of one customer's retrials and delays, beside their limits for many sources."""
 
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from qjax._numerics.special import power
 from qjax.dist import Continuous
 from qjax.dist.laplace import ROUGH, lower_end, partial_transform, transform
 from qjax.models.retrial.limit import CELLS, CONVERGED, UNIQUE, least_root, mean_service
+from qjax.models.retrial.stationary import Levels
 from qjax.models.retrial.system import EXAMPLE, PARAMETERS, REQUIRES, System
 from qjax.models.retrial.tagged import Above, Chain, Passage, Terms, chain_of, eliminate, solve, time_left
 
@@ -64,20 +66,22 @@ def _variance(square: Array, mean: Array) -> Array:
     return jnp.where(jnp.isfinite(square - mean**2), jnp.maximum(square - mean**2, 0.0), jnp.inf)
 
 
-def _retrial_pmf(system: System, chain: Chain, count: Array) -> Array:
-    """Each entry into the orbit ends in one retry, so a round of the loop follows the customer to its next retry."""
-    success, held, found = jnp.exp(chain.service.log), chain.service.held, chain.found
-    until_retry = Passage(success, held, jnp.maximum(chain.others - 1, 0), 0.0, 0.0, system.retry)
+def _retrials_from(system: System, count: Array) -> Levels:
+    """The chance of `count` retrials for a customer that finds each state.
 
-    def one_more(k: Array, state: tuple[Terms, Array]) -> tuple[Terms, Array]:
-        after, chance = state  # the chance of k − 1 more retries, after a retry in each state
-        now = solve(system, chain.others, until_retry, Terms(*(system.retry * term for term in after)))
-        attempt = held * now.cut
-        total = (found.idle * attempt + found.busy * now.idle + found.down * now.down).sum()
-        return Terms(attempt, held * now.idle, now.down), jnp.where(k == count, total, chance)
+    Each entry into the orbit ends in one retry, so a round of the loop follows the customer to its next retry.
+    """
+    others = jnp.arange(float(system.sources))
+    log_success, held = transform(system.service, system.interruptions(others + 1))
+    success = jnp.exp(log_success)
+    until_retry = Passage(success, held, jnp.maximum(others - 1, 0), 0.0, 0.0, system.retry)
 
-    start = Terms(success, 0 * success, 0 * success), (found.idle * success).sum()
-    return lax.fori_loop(1, lane_max(count.astype(jnp.int32)) + 1, one_more, start)[1]
+    def one_more(k: Array, before: Levels) -> Levels:
+        after = Terms(before.idle, held * before.busy, before.down)  # a retry meets the same fate as a call
+        now = solve(system, others, until_retry, Terms(*(system.retry * term for term in after)))
+        return jax.tree.map(partial(jnp.where, k < count), Levels(held * now.cut, now.idle, now.down), before)
+
+    return lax.fori_loop(0, lane_max(count.astype(jnp.int32)), one_more, Levels(success, 0 * success, 0 * success))
 
 
 def _retrial_law(system: System, count: Array) -> tuple[Array, Array, Array]:
@@ -88,7 +92,9 @@ def _retrial_law(system: System, count: Array) -> tuple[Array, Array, Array]:
     in_orbit = stay.idle * chain.service.held * left.cut + stay.down * left.down
     pairs = system.retry**2 * ((chain.others + 1) * in_orbit + chain.others * stay.busy * left.idle).sum()
     mean = system.retry * _mean_time(chain, 0.0)
-    return _retrial_pmf(system, chain, count), mean, _variance(2 * pairs + mean, mean)
+    chances = by_partials(_retrials_from, system, lax.stop_gradient(count))
+    pmf = sum(found * chance for found, chance in zip(chain.found, chances, strict=True)).sum()
+    return pmf, mean, _variance(2 * pairs + mean, mean)
 
 
 @model(
@@ -119,7 +125,7 @@ def retrials(
         sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
     )
     root = least_root(system)
-    pmf, mean, variance = by_partials(_retrial_law, system, lax.stop_gradient(count))
+    pmf, mean, variance = _retrial_law(system, count)
     return Retrials(
         pmf=pmf,
         mean=mean,

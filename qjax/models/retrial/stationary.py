@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from qjax._declare import Field, model, result
 from qjax._numerics.special import precision, ratio
+from qjax._numerics.tuning import once
 from qjax.dist import Continuous
 from qjax.dist.laplace import transform
 from qjax.models.retrial.system import DISTRIBUTION, EXAMPLE, PARAMETERS, REQUIRES, SERVER_STATE, System
@@ -86,15 +87,15 @@ def _climb(system: System, below: Levels, n: Array) -> tuple[Levels, Array]:
     n falls only by a completed service, so the flow up from level n − 1 is B*(θ) times the rate at which services
     start at level n. The balance of each state then gives its weight.
     """
-    theta = system.interruptions(n)
-    log_success, held = transform(system.service, theta)
+    theta = once(system.interruptions(n))
+    log_success, held = once(transform(system.service, theta))
     busy = below.total * held
     idle = (below.idle * theta * held + below.busy + below.down) / (n * system.retry)
     failures = system.idle_failure * idle + system.busy_failure * busy
     down = (failures + jnp.exp(log_success) * below.down) / (system.calls(n) + system.repair)
     doublings = jnp.floor(lax.stop_gradient(log_success) / -math.log(2))
     starts = jnp.exp(jnp.clip(-log_success - doublings * math.log(2), -1, 1))
-    level = Levels(idle, busy, down).times(starts * jnp.where(n == 1, 1.0, system.calls(n - 1)))
+    level = once(Levels(idle, busy, down).times(starts * jnp.where(n == 1, 1.0, system.calls(n - 1))))
     shift = _exponent(level.total)
     return level.times(_power_of_two(-shift)), doublings + shift
 
@@ -134,7 +135,7 @@ def weights(system: System) -> Weights:
     empty = empty.times(1 / empty.total)
     start = empty, zero, zero, Sums(Levels(zero, zero, zero), zero, zero, zero, zero, zero)
     n = jnp.arange(1.0, system.sources + 1)
-    (_, _, top, sums), (levels, exponents, tops) = lax.scan(jax.checkpoint(step), start, n)
+    (_, _, top, sums), (levels, exponents, tops) = lax.scan(jax.checkpoint(step, prevent_cse=False), start, n)
     calling = weigh(levels, exponents - tops[-1]).times(system.calls(n))
     found = Levels(*(jnp.append(a, b[:-1]) for a, b in zip(weigh(empty, -tops[-1]), calling, strict=True)))
     return Weights(weigh(empty, -top), weigh(levels, exponents - top), sums, found.times(1 / found.total.sum()))
