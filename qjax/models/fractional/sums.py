@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax._numerics.incomplete import binomial, binomial_tails, gamma_tails
+from qjax._numerics.lanes import any_lane
 from qjax._numerics.special import poisson, polynomial, power, precision
 from qjax.dist import Binomial, Deterministic, Gamma, Geometric, Law, Poisson, Uniform
 
@@ -91,7 +92,8 @@ def _uniform(law: Uniform, k: Array, x: Array) -> Tails:
     t = jnp.where(lower, from_low, from_high)
     far = (k > _FEW) & (t > 1e-3)  # nearer to an end, the first term of the Irwin-Hall formula is all of it
     few = _few_uniforms(jnp.minimum(k, _FEW), jnp.clip(t, -1, _FEW))
-    many = _many_uniforms(jnp.where(far, k, 2.0 * _FEW), jnp.where(far, t, _FEW))
+    safe = jnp.where(far, k, 2.0 * _FEW), jnp.where(far, t, _FEW)
+    many = lax.cond(any_lane(far), _many_uniforms, lambda *_: few, *safe)
     corner = jnp.where(far | (t < 0), 0.0, t)
     first = poisson(jnp.stack([k, k - 1]), corner) * jnp.exp(corner)
     tail, density = jnp.where(k <= _FEW, few, jnp.where(far, many, first))
