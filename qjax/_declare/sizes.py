@@ -82,22 +82,24 @@ def _blend(pair: Array, field: Field, share: Array) -> Array:
     return jnp.where(finite, blended, jnp.where(share == 0, lower, jnp.where(share == 1, upper, lower + upper)))
 
 
-def interpolate(at_whole: Callable[..., Any], *sizes: Extent, field: Field | None = None) -> Any:
+def interpolate(at_whole: Callable[..., Any], *sizes: Extent, field: Field | None = None, in_turn: bool = False) -> Any:
     """`at_whole(*sizes)` for real scalar sizes: probabilities blend geometrically, all else linearly.
 
     A whole size takes the slope towards the next one up, or down at its bound. `field` describes a lone array.
+    `in_turn` loops over the two whole sizes instead of batching them, which is faster where they share no work.
     """
     if not sizes:
         return at_whole()
     size, *rest = sizes
 
     def at(whole: Any) -> Any:
-        return interpolate(lambda *others: at_whole(whole, *others), *rest, field=field)
+        return interpolate(lambda *others: at_whole(whole, *others), *rest, field=field, in_turn=in_turn)
 
     if size.whole:
         return at(size.value)
     lower = jnp.floor(lax.stop_gradient(size.value))
     if size.bound:
         lower = jnp.minimum(lower, size.bound - 1)
-    pair = jax.vmap(at)(lower + jnp.arange(2))
+    both = lower + jnp.arange(2)
+    pair = lax.map(at, both) if in_turn else jax.vmap(at)(both)
     return map_fields(lambda ends, f: _blend(ends, f, size.value - lower), pair, field or Field())

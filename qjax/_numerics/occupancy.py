@@ -115,7 +115,7 @@ def _recur(
     rates = [rate * jnp.exp(t * log_tilt) for rate, t in zip(offered, lags, strict=True)]
 
     def advance(carry: _Carry, state: _State, behind: list[Array], evicted: Array) -> tuple[_Carry, Array]:
-        new = sum(rate * q for rate, q in zip(rates, behind, strict=True)) * state.share + state.start
+        new = tuning.once(sum(rate * q for rate, q in zip(rates, behind, strict=True)) * state.share + state.start)
         queued = tilt * carry.queued + state.waiting * new if queues else carry.queued
         return _Carry(carry.window, tilt * carry.older + evicted, queued), new
 

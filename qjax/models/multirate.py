@@ -41,7 +41,7 @@ def _link(loads: Array, demands: tuple[int, ...], capacity: Extent, queue: Exten
         carried = sum((loads[i] * (q.rest[i] * share) * t for i, t in enumerate(demands)), jnp.zeros(()))
         return Link(jnp.stack([top * share for top in q.top]), carried, q.queued * share, q.states * share)
 
-    return interpolate(at_whole, capacity, queue)
+    return interpolate(at_whole, capacity, queue, in_turn=True)
 
 
 @model(
