@@ -96,7 +96,7 @@ def _polynomial(groups: Array, used: Array, z: Spectrum) -> Spectrum:
     """Horner's rule over `used` groups of real coefficients, at two multiply-adds a term (Paterson-Stockmeyer)."""
     powers = [z]
     for k in range(2, groups.shape[1] + 1):
-        powers.append(powers[k // 2 - 1].times(powers[k - k // 2 - 1]))
+        powers.append(tuning.once(powers[k // 2 - 1].times(powers[k - k // 2 - 1])))
 
     def advance(i: Array, total: Spectrum) -> Spectrum:
         c = lax.dynamic_index_in_dim(groups, used - 1 - i, keepdims=False)

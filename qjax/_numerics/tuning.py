@@ -22,6 +22,7 @@ BLOCK_FACTORS: dict[str, float] = {
     "erlang_b": 8,
     "erlang_c": 8,
     "multirate.link": 16,
+    "multirate.overflow": 4,
     "priority.exact": 64,
     "priority.merged": 4,
     "resource.loss": 4,
