@@ -29,9 +29,12 @@ BLOCK_FACTORS: dict[str, float] = {
     "resource.signals": 8,
     "resource.signals_refined": 4,
     "retrial.exact": 4,
-    "retrial.retrials": 2,
+    "retrial.retrials": 8,
 }
 """Models whose footprint is far from what their inner loop touches, and by how much to widen their blocks."""
+
+LEAST_BLOCKS = {"retrial.retrials": 32}
+"""Models whose steps are so short that a narrower block costs more in dispatch than it saves in cache."""
 
 BLOCKS_PER_CALL = 64
 """Blocks that one call of compiled code loops over. Unused ones are skipped, so they cost a small sweep nothing."""
@@ -53,6 +56,12 @@ BULK_BYTES = 2**24
 
 MANY_CHUNKS = 10**5
 """Beyond this many stored chunks, they grow towards `BULK_BYTES` however long each takes."""
+
+
+def cached_points(held: float, model: str) -> float:
+    """The points that make the fastest block on a CPU, if each holds this many bytes."""
+    return min(max(BLOCK_FACTORS.get(model, 1) * CACHE_BYTES / held, LEAST_BLOCKS.get(model, 1)), LARGEST_BLOCK)
+
 
 # Direct calls and dimensioning
 
@@ -88,6 +97,9 @@ ERLANG_SERIES_TERMS = 64
 STORED_LEVELS = 128
 """Levels of `retrial.delays` whose values are held at once. A reverse pass over more computes each group again."""
 
+STORED_STATES = 2**20
+"""Up to this count times sources, a sweep of `retrial.retrials` at one count is differentiated in reverse mode."""
+
 LEAST_FFT_CAPACITY = 32
 """Below this capacity, `method="auto"` of the resource models convolves directly."""
 
@@ -116,7 +128,7 @@ def once(values: Tree) -> Tree:
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: ()).lower().compile({option: value})
+        jax.jit(once).lower(0.0).compile({option: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -128,6 +140,6 @@ def compiler_options(held: float, model: str = "", one_core: bool = False) -> di
     `one_core` is for a caller that runs the program on every core at once, so that splitting a kernel only adds waits.
     Options come and go between versions of JAX, so those that this one lacks are left out.
     """
-    wanted = _QUICK_START if held < QUICK_BYTES else _FAST_RUN | _FAST_RUN_OF.get(model, {})
+    wanted: dict[str, Any] = _QUICK_START if held < QUICK_BYTES else _FAST_RUN | _FAST_RUN_OF.get(model, {})
     wanted = wanted | _ONE_CORE if one_core else wanted
     return {option: value for option, value in wanted.items() if _is_known(option, value)}

@@ -36,12 +36,12 @@ class Kernel:
             self._has_fallback = hasty and model.has_fallback
             traced = replace(program, shaping=setup._replace(hasty=self._has_fallback)).trace(operands, swept)
             self.held = 2 * max(model.footprint(setup), traced.widest) if program.gradients else model.footprint(setup)
-            factor = tuning.BLOCK_FACTORS.get(model.name, 1.0)
+            name = model.name
             # A simulator runs long on little memory, and of a user's function nothing is known.
             brief = most in tuning.SMALL_BLOCKS and not any(isinstance(p, Key) for p in model.parameters.values())
         else:
             traced = program.trace(operands, swept)
-            self.held, factor, brief = 4 * traced.widest, 1.0, False
+            self.held, name, brief = 4 * traced.widest, "", False
         self._point, self.variables = traced.point, traced.variables
         require_memory(self.held, "one point of this sweep", "Use smaller sizes, or fewer metrics and gradients.")
         self.point_bytes = sum(
@@ -49,11 +49,11 @@ class Kernel:
         )
         device = jax.local_devices()[0]
         if device.platform == "cpu":
-            fits = min(factor * tuning.CACHE_BYTES / self.held, memory_limit() / (16 * cores() * self.held))
-            self.block = _power_of_two(min(fits, tuning.LARGEST_BLOCK, most))
+            fits = min(tuning.cached_points(self.held, name), memory_limit() / (16 * cores() * self.held))
+            self.block = _power_of_two(min(fits, most))
             self.blocks = _power_of_two(min(tuning.BLOCKS_PER_CALL, tuning.CALL_BYTES / self.point_bytes / self.block))
             work = self.held * most if brief else math.inf
-            options = tuning.compiler_options(work, getattr(model, "name", ""), one_core=most > 1)
+            options = tuning.compiler_options(work, name, one_core=most > 1)
         else:
             self.block, self.blocks, options = device_block(device, self.held + self.point_bytes, most), 1, None
         self._compiled = jax.jit(self._loop, compiler_options=options)

@@ -26,7 +26,7 @@ def as_function(model):
     values = model.read(model.bind(**model.example))
     bounds = {}
     for name, size in model.sizes.items():
-        values[name] = values[name] + 0.375
+        values[name] = values[name] + (0 if size.range.whole else 0.375)
         if size.bounds:
             bounds[size.bounds[0]] = int(np.max(values[name])) + 2
     static = {name: values.pop(name) for name, kind in model.parameters.items() if kind.static}

@@ -1,6 +1,7 @@
 import itertools
 
 import jax
+import jax.extend
 import numpy as np
 import pytest
 
@@ -83,3 +84,20 @@ def test_a_row_may_sink_below_the_float_range_and_rise_again():
 def test_wrong_table_shape_is_named():
     with pytest.raises(ValueError, match=r"jump must .*\(4, 6\), got shape \(4, 5\)"):
         qjax.priority.exact(**qjax.priority.exact.example | {"jump": np.zeros((4, 5))})
+
+
+def test_a_reverse_pass_carries_no_table_from_row_to_row():
+    def loss(jump):
+        return qjax.priority.exact(**qjax.priority.exact.example | {"jump": jump}).low_loss
+
+    def carried(jaxpr):
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == "scan":
+                body = equation.params["jaxpr"]
+                # A carry has the same shape inside the loop as outside; a stacked output gains an axis.
+                pairs = zip(equation.outvars, body.out_avals, strict=True)
+                yield from (inner.size for outer, inner in pairs if outer.aval.shape == inner.shape)
+        for inner in jax.extend.core.subjaxprs(jaxpr):
+            yield from carried(inner)
+
+    assert max(carried(jax.make_jaxpr(jax.grad(loss))(0.3).jaxpr)) == 5  # one row, of high_buffer + 1 states

@@ -4,7 +4,8 @@ Sztrik, "Asymptotic methods in performance modelling of finite-source retrial qu
 applications in smart city networks" (EURO 2019).
 """
 
-from qjax.models.retrial.customer import delays, retrials
+from qjax.models.retrial.count import retrials
+from qjax.models.retrial.delay import delays
 from qjax.models.retrial.limit import asymptotic
 from qjax.models.retrial.stationary import exact
 from qjax.models.retrial.system import PARAMETERS, REQUIRES

@@ -12,12 +12,12 @@ where C sums over the ways to cut a service short, and s discounts time. j falls
 can be eliminated from the top down.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from qjax._numerics.averages import reciprocal
@@ -76,14 +76,14 @@ class Above(NamedTuple):
 
     idle: Array
     down: Array
-    rest: Terms
-    """For each value, its gain and 1 less its multiple, stacked. The two obey the same recursion."""
+    gain: Terms
+    leak: Terms
+    """For each value, 1 less its multiple. It obeys the same recursion as the gain."""
 
     @classmethod
-    def nothing(cls, like: Array) -> "Above":
+    def nothing(cls, zero: Any) -> "Above":
         """What lies above the top level, which no call reaches."""
-        zero = jnp.zeros_like(like)
-        return cls(zero, zero, Terms(*[jnp.stack([zero, zero])] * 3))
+        return cls(zero, zero, Terms(zero, zero, zero), Terms(zero, zero, zero))
 
 
 class Line(NamedTuple):
@@ -108,24 +108,28 @@ def eliminate(system: System, above: Above, others: Array, passage: Passage, sou
     """Take one level out of the equations. The pivot is a sum of the ways to leave, as in state reduction."""
     calls, retries = system.calls(others + 1), others * system.retry
     repair_time = reciprocal(calls + system.repair + passage.discount)
-    leaks = Terms(passage.discount + system.retry * passage.leaving, passage.discount * passage.held, passage.discount)
-    is_gain = (np.arange(2) == 0).reshape(2, *[1] * above.idle.ndim)
-    here = Terms(*(jnp.where(is_gain, gain, leak) for gain, leak in zip(source, leaks, strict=True)))
+    down = once((calls * above.down + system.repair) * repair_time)
+    cut = once(calls * above.idle + passage.rivals * system.retry + system.busy_failure * down)
 
-    down = Line((calls * above.down + system.repair) * repair_time, (calls * above.rest.down + here.down) * repair_time)
-    down = once(down)
-    cut = Line(
-        calls * above.idle + passage.rivals * system.retry + system.busy_failure * down.slope,
-        calls * above.rest.idle + system.busy_failure * down.offset,
-    )
-    cut = once(cut)
-    other = Line(passage.held * cut.slope, passage.held * cut.offset + here.other)
-    moves = calls * above.rest.other + retries * other.offset + system.retry * passage.own * cut.offset
-    moves = once(moves + system.idle_failure * down.offset + here.idle)
-    pivot = once(reciprocal(retries * passage.success + moves[1]))
-    idle = once(Line(retries * passage.success * pivot, moves * pivot))
-    following = Above(idle.slope, down.slope * idle.slope, Terms(idle.offset, other(idle.offset), down(idle.offset)))
-    return following, Level(*(Line(line.slope, line.offset[0]) for line in (idle, down, cut)))
+    def offsets(upper: Terms, here: Terms) -> tuple[Terms, Any]:
+        """What the level above and this level's own terms add to I, O and D, and to C."""
+        to_down = once((calls * upper.down + here.down) * repair_time)
+        to_cut = once(calls * upper.idle + system.busy_failure * to_down)
+        to_other = passage.held * to_cut + here.other
+        moves = calls * upper.other + retries * to_other + system.retry * passage.own * to_cut
+        return Terms(once(moves + system.idle_failure * to_down + here.idle), to_other, to_down), to_cut
+
+    def settled(terms: Terms) -> Terms:
+        """The same once I[j] is known in terms of I[j−1]."""
+        idle = once(terms.idle * pivot)
+        return Terms(idle, passage.held * cut * idle + terms.other, down * idle + terms.down)
+
+    leaks = Terms(passage.discount + system.retry * passage.leaving, passage.discount * passage.held, passage.discount)
+    (gain, cut_gain), (leak, _) = offsets(above.gain, source), offsets(above.leak, leaks)
+    pivot = once(reciprocal(retries * passage.success + leak.idle))
+    idle = once(retries * passage.success * pivot)
+    following = Above(idle, down * idle, settled(gain), settled(leak))
+    return following, Level(Line(idle, following.gain.idle), Line(down, gain.down), Line(cut, cut_gain))
 
 
 class Values(NamedTuple):
@@ -136,21 +140,57 @@ class Values(NamedTuple):
     cut: Array
 
 
+def _above(x: Array) -> Array:
+    return jnp.pad(x[1:], (0, 1))
+
+
+def _cut(system: System, others: Array, rivals: Array, idle: Array, down: Array) -> Array:
+    """C from I and D, for a service that so many `rivals` in the orbit may cut short."""
+    return system.calls(others + 1) * _above(idle) + rivals * system.retry * idle + system.busy_failure * down
+
+
 def solve(system: System, others: Array, passage: Passage, source: Terms) -> Values:
     """The solution for coefficients and sources that are numbers or run along j."""
     rows = jax.tree.map(lambda x: jnp.broadcast_to(x, others.shape), (others, passage, source))
     _, levels = lax.scan(
-        lambda above, row: eliminate(system, above, *row), Above.nothing(others[0]), rows, reverse=True
+        lambda above, row: eliminate(system, above, *row), Above.nothing(jnp.zeros_like(others[0])), rows, reverse=True
     )
     _, idle = lax.scan(lambda below, line: (line(below),) * 2, others[0], levels.idle)
     down = levels.down(idle)
-    return Values(
-        idle,
-        down,
-        system.calls(others + 1) * jnp.append(idle[1:], 0.0)
-        + others * system.retry * idle
-        + system.busy_failure * down,
-    )
+    return Values(idle, down, _cut(system, others, others, idle, down))
+
+
+def until_retry(system: System, chain: Chain) -> Callable[[Terms], Values]:
+    """The solution for any sources when the customer's next retry ends the count, as a discount of σ/N would.
+
+    The pivots are found once, and a derivative is one more solution with them.
+    """
+    others, held, retry = chain.others, chain.service.held, system.retry
+    passage = Passage(jnp.exp(chain.service.log), held, jnp.maximum(others - 1, 0), 0.0, 0.0, retry)
+    calls, retries = system.calls(others + 1), others * retry
+
+    def onward(idle: Array, down: Array) -> Array:
+        return passage.success * jnp.pad(idle[:-1], (1, 0)) + held * _cut(system, others, passage.rivals, idle, down)
+
+    def sources_of(x: Terms) -> Terms:
+        idle = (calls + retries + system.idle_failure + retry) * x.idle - calls * _above(x.other) - retries * x.other
+        down = (calls + system.repair + retry) * x.down - calls * _above(x.down) - system.repair * x.idle
+        return Terms(idle - system.idle_failure * x.down, x.other - onward(x.idle, x.down), down)
+
+    # The solution is linear in its sources, so linearising it sets the pivots apart.
+    zeros = Terms(*[0 * lax.stop_gradient(held)] * 3)
+    _, linear = jax.linearize(partial(solve, *lax.stop_gradient((system, others, passage))), zeros)
+
+    def solution(source: Terms) -> Terms:
+        idle, down, _ = linear(source)
+        return Terms(idle, source.other + onward(idle, down), down)
+
+    def values(source: Terms) -> Values:
+        transposed = jax.linear_transpose(solution, source)
+        x = lax.custom_linear_solve(sources_of, source, lambda _, b: solution(b), lambda _, b: transposed(b)[0])
+        return Values(x.idle, x.down, _cut(system, others, others, x.idle, x.down))
+
+    return values
 
 
 def time_left(system: System, chain: Chain, in_service: Any) -> Values:
@@ -158,3 +198,15 @@ def time_left(system: System, chain: Chain, in_service: Any) -> Values:
     success, held = jnp.exp(chain.service.log), chain.service.held
     passage = Passage(success, held, chain.others, held, success, 0.0)
     return solve(system, chain.others, passage, Terms(1 + in_service * system.retry * held, held, 1.0))
+
+
+def mean_time(chain: Chain, in_service: Any) -> Array:
+    """The mean time in the orbit, plus `in_service` (0 or 1) times that in service."""
+    stay = chain.stay
+    mean = (chain.others * stay.total + stay.idle + stay.down + in_service * stay.busy).sum()
+    return jnp.where(jnp.isnan(mean), jnp.inf, mean)  # 0 × ∞, where a stay is beyond the floating-point range
+
+
+def variance_of(square: Array, mean: Array) -> Array:
+    """The variance from the first two moments; infinite where they are beyond the floating-point range."""
+    return jnp.where(jnp.isfinite(square - mean**2), jnp.maximum(square - mean**2, 0.0), jnp.inf)

@@ -1,6 +1,5 @@
-"""The exact laws of one customer's retrials and delays, beside their limits for many sources."""
+"""The exact laws of one customer's delays, beside their limits for many sources."""
 
-from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -10,31 +9,22 @@ from jax import Array, lax
 from qjax._declare import Field, Number, model, result
 from qjax._numerics import tuning
 from qjax._numerics.averages import reciprocal
-from qjax._numerics.lanes import lane_max
 from qjax._numerics.laplace import TERMS, invert_cdf
-from qjax._numerics.partials import by_partials
-from qjax._numerics.ranges import Range
-from qjax._numerics.special import power
 from qjax.dist import Continuous
 from qjax.dist.laplace import ROUGH, lower_end, partial_transform, transform
-from qjax.models.retrial.limit import CELLS, CONVERGED, UNIQUE, least_root, mean_service
-from qjax.models.retrial.stationary import Levels
+from qjax.models.retrial.limit import CONVERGED, UNIQUE, least_root, mean_service
 from qjax.models.retrial.system import EXAMPLE, PARAMETERS, REQUIRES, System
-from qjax.models.retrial.tagged import Above, Chain, Passage, Terms, chain_of, eliminate, solve, time_left
-
-
-@result
-class Retrials(NamedTuple):
-    """The number ν of times that a customer enters the orbit."""
-
-    pmf: Annotated[Array, Field("chance of exactly `count` retrials", probability=True)]
-    mean: Annotated[Array, Field("mean number of retrials")]
-    variance: Annotated[Array, Field("variance of the number of retrials")]
-    limit_pmf: Annotated[Array, Field("`pmf` by the geometric limit (9)", probability=True)]
-    limit_mean: Annotated[Array, Field("mean of the geometric limit")]
-    limit_variance: Annotated[Array, Field("variance of the geometric limit")]
-    unique: Annotated[Array, UNIQUE]
-    converged: Annotated[Array, CONVERGED]
+from qjax.models.retrial.tagged import (
+    Above,
+    Chain,
+    Passage,
+    Terms,
+    chain_of,
+    eliminate,
+    mean_time,
+    time_left,
+    variance_of,
+)
 
 
 @result
@@ -55,89 +45,6 @@ class Delays(NamedTuple):
     converged: Annotated[Array, CONVERGED]
 
 
-def _mean_time(chain: Chain, in_service: Any) -> Array:
-    stay = chain.stay
-    mean = (chain.others * stay.total + stay.idle + stay.down + in_service * stay.busy).sum()
-    return jnp.where(jnp.isnan(mean), jnp.inf, mean)  # 0 × ∞, where a stay is beyond the floating-point range
-
-
-def _variance(square: Array, mean: Array) -> Array:
-    """From the first two moments; infinite where they are beyond the floating-point range."""
-    return jnp.where(jnp.isfinite(square - mean**2), jnp.maximum(square - mean**2, 0.0), jnp.inf)
-
-
-def _retrials_from(system: System, count: Array) -> Levels:
-    """The chance of `count` retrials for a customer that finds each state.
-
-    Each entry into the orbit ends in one retry, so a round of the loop follows the customer to its next retry.
-    """
-    others = jnp.arange(float(system.sources))
-    log_success, held = transform(system.service, system.interruptions(others + 1))
-    success = jnp.exp(log_success)
-    until_retry = Passage(success, held, jnp.maximum(others - 1, 0), 0.0, 0.0, system.retry)
-
-    def one_more(k: Array, before: Levels) -> Levels:
-        after = Terms(before.idle, held * before.busy, before.down)  # a retry meets the same fate as a call
-        now = solve(system, others, until_retry, Terms(*(system.retry * term for term in after)))
-        return jax.tree.map(partial(jnp.where, k < count), Levels(held * now.cut, now.idle, now.down), before)
-
-    return lax.fori_loop(0, lane_max(count.astype(jnp.int32)), one_more, Levels(success, 0 * success, 0 * success))
-
-
-def _retrial_law(system: System, count: Array) -> tuple[Array, Array, Array]:
-    """The chance of `count` retrials, their mean and their variance."""
-    chain = chain_of(system)
-    # Pairs of retries: the rate of a retry in each state, times the mean number that follow it.
-    left, stay = time_left(system, chain, 0.0), chain.stay
-    in_orbit = stay.idle * chain.service.held * left.cut + stay.down * left.down
-    pairs = system.retry**2 * ((chain.others + 1) * in_orbit + chain.others * stay.busy * left.idle).sum()
-    mean = system.retry * _mean_time(chain, 0.0)
-    chances = by_partials(_retrials_from, system, lax.stop_gradient(count))
-    pmf = sum(found * chance for found, chance in zip(chain.found, chances, strict=True)).sum()
-    return pmf, mean, _variance(2 * pairs + mean, mean)
-
-
-@model(
-    "retrial.retrials",
-    example=EXAMPLE | {"count": 2},
-    footprint=lambda sources: 32 * sources + 16 * CELLS,
-    requires=REQUIRES,
-    count=Number("the number of retrials whose chance is wanted", Range(0, 10**7, whole=True)),
-    **PARAMETERS,
-)
-def retrials(
-    *,
-    sources: int,
-    arrival_rate: Array,
-    retrial_rate: Array,
-    idle_failure_rate: Array,
-    busy_failure_rate: Array,
-    repair_rate: Array,
-    service: Continuous,
-    count: Array,
-) -> Retrials:
-    """Retrials with collisions and breakdowns: the exact law of a customer's retrials, in O(sources × count).
-
-    Every entry into the orbit counts, a retry at a broken server included. An array of counts costs little more than
-    its largest entry.
-    """
-    system = System.of(
-        sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
-    )
-    root = least_root(system)
-    pmf, mean, variance = _retrial_law(system, count)
-    return Retrials(
-        pmf=pmf,
-        mean=mean,
-        variance=variance,
-        limit_pmf=root.success * power(root.failure, count),
-        limit_mean=root.retrials,
-        limit_variance=root.retrials * (1 + root.retrials),
-        unique=root.unique,
-        converged=root.converged,
-    )
-
-
 def _moments(system: System, chain: Chain, in_service: Array) -> tuple[Array, Array]:
     """The mean and variance of a delay. Half its square is the integral, over the delay, of the time still to come."""
     left, stay, others = time_left(system, chain, in_service), chain.stay, chain.others
@@ -145,8 +52,8 @@ def _moments(system: System, chain: Chain, in_service: Array) -> tuple[Array, Ar
     cut_short = -chain.slope.held * jnp.exp(-chain.service.log) * (1 + left.cut) * (others + in_service)
     run_through = -chain.slope.log * others * jnp.append(0.0, left.idle[:-1])
     half = (others + 1) * (stay.idle * left.idle + stay.down * left.down) + completed * (cut_short + run_through)
-    mean = _mean_time(chain, in_service)
-    return mean, _variance(2 * half.sum(), mean)
+    mean = mean_time(chain, in_service)
+    return mean, variance_of(2 * half.sum(), mean)
 
 
 _Descent = tuple[Above, Array, Array]
@@ -185,7 +92,7 @@ def _through_orbit(system: System, chain: Chain, s: Array, origin: Array, respon
     spare = (0, -system.sources % groups)
     others, plain = jax.tree.map(lambda x: jnp.pad(x, spare, "edge").reshape(groups, -1), (chain.others, chain.service))
     found = jax.tree.map(lambda x: jnp.pad(x, spare).reshape(groups, -1), chain.found)
-    shift, start = jnp.exp(-s * origin), (Above.nothing(s), jnp.zeros_like(s), jnp.zeros_like(s))
+    shift, start = jnp.exp(-s * origin), (Above.nothing(jnp.zeros_like(s)), jnp.zeros_like(s), jnp.zeros_like(s))
     group = jax.checkpoint(descend, prevent_cse=False) if groups > 1 else descend
     return lax.scan(group, start, (others, found, plain), reverse=True)[0][2]
 

@@ -1,0 +1,44 @@
+"""The paths that the retrial models take for the sake of their derivatives."""
+
+import jax
+import numpy as np
+import pytest
+
+import qjax
+from qjax._numerics import tuning
+from qjax.dist import Gamma
+from qjax.models.retrial.delay import _delay_laws
+from qjax.models.retrial.system import System
+
+RATES = {"arrival_rate": 0.1, "retrial_rate": 5, "idle_failure_rate": 0.1, "busy_failure_rate": 0.2, "repair_rate": 1}
+
+
+def test_a_sweep_at_one_count_has_the_slopes_of_finite_differences():
+    fixed = {"sources": 5, "service": Gamma(1, 2), "count": 400}
+    moves = np.exp(1e-7 * np.vstack([np.zeros(5), np.eye(5), -np.eye(5)]))
+    points = dict(zip(RATES, (moves * list(RATES.values())).T, strict=True))
+    ds = qjax.sweep(qjax.retrial.retrials, points=points, fixed=fixed, metrics="pmf", gradients=list(RATES))
+    pmf = ds.pmf.values
+    assert pmf[0] == pytest.approx(float(qjax.retrial.retrials(**RATES, **fixed).pmf), rel=1e-11, abs=0)
+    assert 0 < pmf[0] < 1e-30
+    slopes = [ds[f"d_pmf_d_{key}"].values[0] * rate for key, rate in RATES.items()]
+    np.testing.assert_allclose(slopes, (pmf[1:6] - pmf[6:]) / 2e-7, rtol=1e-5)
+
+
+def test_an_array_of_counts_shares_one_recursion():
+    def pmf(count):
+        return qjax.retrial.retrials(**RATES, sources=7, service=Gamma(1, 2), count=count).pmf
+
+    text = str(jax.make_jaxpr(pmf)(np.arange(13.0)))
+    assert "f64[13]" in text
+    assert "[13,7]" not in text
+    assert "[7,13]" not in text
+
+
+def test_delays_in_uneven_groups_of_levels_equal_those_in_one(monkeypatch):
+    def cdfs(arrival):
+        return sum(_delay_laws(System.of(7, (arrival, 5.0, 0.1, 0.2), 1.0, Gamma(1, 2)), 12.0)[0])
+
+    whole = jax.jit(lambda x: jax.jvp(cdfs, (x,), (1.0,)))(0.8)
+    monkeypatch.setattr(tuning, "STORED_LEVELS", 3)
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(cdfs))(0.8), whole, rtol=1e-9)
