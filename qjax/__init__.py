@@ -4,13 +4,16 @@ Everything loads on first use, so importing qjax imports no JAX, changes no sett
 """
 
 import importlib
+import sys
 from typing import Any
 
+from qjax._families import FamilyImporter
 from qjax._version import __version__
 from qjax.sweep import sweep
 
 __all__ = ["__version__", "sweep"]
 _PACKAGES = ("design", "dist", "models", "simulate")
+sys.meta_path.append(FamilyImporter())
 
 
 def __getattr__(name: str) -> Any:

@@ -29,6 +29,15 @@ print(xla_bridge.backends_are_initialized(), [k for k, v in before.items() if ja
     assert python(code).splitlines() == ["[]", "False []"]
 
 
+def test_a_family_imports_by_its_public_name():
+    code = """
+from qjax.resource import signals
+import qjax.priority, qjax.models.priority, importlib.util
+print(signals is qjax.resource.signals, qjax.priority is qjax.models.priority, importlib.util.find_spec("qjax.absent"))
+"""
+    assert python(code).split() == ["True", "True", "None"]
+
+
 def test_imports_point_down():
     for path in (ROOT / "qjax").glob("*/**/*.py"):
         own = LAYERS.index(path.relative_to(ROOT).parts[1])

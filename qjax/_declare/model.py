@@ -19,7 +19,7 @@ from qjax._declare.sizes import Extent, Size
 from qjax._messages import unknown
 from qjax._numerics import tuning
 from qjax._numerics.machine import require_memory
-from qjax._numerics.ranges import WHOLE, is_traced, require
+from qjax._numerics.ranges import WHOLE, is_staging, is_traced, require
 from qjax._numerics.special import as_probability, precision
 
 
@@ -172,14 +172,12 @@ class Model:
         corners = 2 ** sum(not extent.whole and extent.bound > 0 for _, extent in setup.extents)
         return float(numbers) * corners * precision().dtype.itemsize
 
-    def require_room(self, setup: Setup, points: int) -> None:
-        """Refuse a computation of `points` points at once that cannot fit in memory."""
+    def require_room(self, setup: Setup) -> None:
+        """Refuse sizes at which even one point cannot fit in memory."""
         shape = dict(setup.static) | {key: extent.bound for key, extent in setup.extents if extent.bound}
         sizes = ", ".join(f"{key}={value:,}" for key, value in shape.items() if isinstance(value, int))
-        what = self.name + (f" with {sizes}" if sizes else "") + (f" at {points:,} points" if points > 1 else "")
-        fits_alone = points > 1 and self.footprint(setup) < 2**30
-        advice = "Use qjax.sweep, which works in chunks." if fits_alone else "Use smaller sizes, or a coarser unit."
-        require_memory(self.footprint(setup) * points, what, advice)
+        what = f"{self.name} with {sizes}" if sizes else self.name
+        require_memory(self.footprint(setup), what, "Use smaller sizes, or a coarser unit.")
 
     def point(self, setup: Setup, operands: Mapping[str, Any]) -> tuple[Any, Array]:
         """The result at one point, NaN if the point is out of range, and whether it is in range."""
@@ -248,7 +246,7 @@ class Model:
         operands = self.operands(values)
         points = math.prod(self._batch(operands))
         setup = self.setup(values, swept={} if points >= tuning.SPECIALISED_POINTS else None)
-        self.require_room(setup, 1)
+        self.require_room(setup)
         if self.footprint(setup) * points > tuning.CALL_HELD_BYTES:
             results = jax.tree.leaves(self._compiled.eval_shape(setup, operands))
             require_memory(
@@ -256,9 +254,9 @@ class Model:
                 f"the results of {self.name} at {points:,} points",
                 "Use qjax.sweep, which leaves out whole distributions and can stream to disk.",
             )
-        hasty = self.has_fallback and not is_traced(operands)
+        hasty = self.has_fallback and not is_traced(operands) and not is_staging()
         output = compiled(setup._replace(hasty=hasty), operands)
-        if hasty and (is_traced(output) or any(np.isnan(leaf).any() for leaf in jax.tree.leaves(output))):
+        if hasty and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(output)):
             output = compiled(setup, operands)
         if _all_single(given):
             return jax.tree.map(lambda out: out.astype(jnp.float32) if out.dtype.kind == "f" else out, output)

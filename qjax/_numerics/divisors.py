@@ -15,9 +15,8 @@ def _is_whole(x: Array) -> Array:
 
 def _by_euclid(whole: Array) -> Array:
     def join(divisor: Array, x: Array) -> tuple[Array, None]:
-        return lax.while_loop(lambda pair: pair[1] > 0, lambda pair: (pair[1], pair[0] % pair[1]), (x, divisor))[
-            0
-        ], None
+        common, _ = lax.while_loop(lambda pair: pair[1] > 0, lambda pair: (pair[1], pair[0] % pair[1]), (x, divisor))
+        return common, None
 
     return whole.min() / lax.scan(join, jnp.zeros(()), whole)[0]
 

@@ -14,6 +14,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staging() -> bool:
+    """Whether a caller's `jit` or loop is recording, so that even results of concrete values are placeholders."""
+    return is_traced(jnp.zeros(()) + 0)
+
+
 def as_numbers(name: str, value: Any) -> Any:
     """`value` as an array. A concrete one stays in NumPy, where it keeps float64 whatever JAX's setting."""
     if isinstance(value, jax.core.Tracer):

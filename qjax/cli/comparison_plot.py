@@ -1,7 +1,6 @@
 """Draws a comparison: the models as lines, the simulation as points with their intervals."""
 
 import math
-import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from qjax._declare import Field
 from qjax.cli.comparison import RARE, Comparison
-from qjax.cli.output import new_figure, plot_text
+from qjax.cli.figures import new_panels, plot_text, titled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +51,6 @@ def draw(panel: Any, comparison: Comparison, name: str) -> None:
     positive = heights[heights > 0]
     if field.probability and not field.distribution and positive.size and positive.max() > 50 * positive.min():
         panel.set_yscale("log", nonpositive="mask")
-    panel.set_title("\n".join([name, *textwrap.wrap(field.doc, 52, max_lines=2)]), fontsize=9)
     panel.set_xlabel(plot_text(_axis_name(along, field)))
     panel.grid(alpha=0.3)
 
@@ -65,12 +63,9 @@ def figure(comparison: Comparison) -> "Figure":
     """A panel for each result, and one legend that tells the models from the simulation."""
     from matplotlib.lines import Line2D
 
-    count = len(comparison.fields)
-    across = 2 if count == 4 else min(count, 3)
-    down = math.ceil(count / across)
-    made = new_figure(max(4.2 * across, 6.0), 3.2 * down + 0.4)
-    for i, name in enumerate(comparison.fields):
-        draw(made.add_subplot(down, across, i + 1), comparison, name)
+    made, panels = new_panels(len(comparison.fields))
+    for panel, (name, field) in zip(panels, comparison.fields.items(), strict=True):
+        draw(titled(panel, name, field), comparison, name)
     marks = dict(zip(comparison.models, _STYLES * 2, strict=False))
     handles = [Line2D([], [], color="gray", linestyle=style, label=name) for name, style in marks.items()]
     handles.append(Line2D([], [], color="gray", linestyle="", marker="o", label="simulation, 95% interval"))

@@ -16,7 +16,8 @@ from qjax import design
 from qjax._declare import Number, keys, named_leaves
 from qjax._messages import unknown
 from qjax._numerics.ranges import as_numbers
-from qjax.cli.output import FIGURE_SUFFIXES, check_output, json_data, new_figure, print_table, save_figure, whole_file
+from qjax.cli.figures import FIGURE_SUFFIXES, new_panels, save_figure
+from qjax.cli.output import check_output, json_data, print_table, whole_file
 from qjax.cli.scenario import Scenario, read_scenario
 from qjax.cli.values import build_arguments, check_keys, flatten
 from qjax.design import plots
@@ -148,9 +149,9 @@ def _write(path: Path, groups: list[dict[str, Any]], found: Any) -> None:
 def _figure(given: Scenario, found: Any) -> "Figure":
     if not given.grid:
         pictures = [getattr(found, name) for name in ("plot", "plot_convergence") if hasattr(found, name)]
-        figure = new_figure(5.2 * len(pictures), 3.8)
-        for i, draw in enumerate(pictures):
-            draw(figure.add_subplot(1, len(pictures), i + 1))
+        figure, panels = new_panels(len(pictures), 5.2)
+        for draw, panel in zip(pictures, panels, strict=True):
+            draw(panel)
         return figure
     (across, x), *others = given.grid.items()
     label, answers = found.headline

@@ -8,14 +8,10 @@ import re
 import uuid
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-FIGURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -29,11 +25,8 @@ def print_table(rows: Iterable[Sequence[Any]], header: Sequence[str] | None = No
     for *cells, last in lines:
         # Control characters in a user's labels must not reach the terminal.
         start = "".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", c).ljust(w) for c, w in zip(cells, widths, strict=False))
-        print(
-            (
-                start + re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", last).replace("\n", "\n" + " " * len(start))
-            ).rstrip()
-        )
+        last = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", last).replace("\n", "\n" + " " * len(start))
+        print((start + last).rstrip())
 
 
 def json_data(value: Any) -> Any:
@@ -51,11 +44,6 @@ def spreadsheet_text(text: str) -> str:
     """Text for a CSV cell. What a spreadsheet would run as a formula gets a leading apostrophe."""
     risky = text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith(("\t", "\r"))
     return "'" + text if risky and not _PLAIN_NUMBER.fullmatch(text) else text
-
-
-def plot_text(text: object) -> str:
-    """Text for a figure, where a pair of dollar signs would otherwise start a formula."""
-    return str(text).replace("$", r"\$")
 
 
 def check_output(path: Path | None, suffixes: Collection[str], inputs: Iterable[Path | None] = ()) -> None:
@@ -93,16 +81,3 @@ def whole_file(path: Path) -> Iterator[Path]:
         raise
     finally:
         partial.unlink(missing_ok=True)
-
-
-def new_figure(width: float, height: float) -> "Figure":
-    """An empty figure of this size in inches. It needs no display and changes no setting of matplotlib."""
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), layout="constrained")
-
-
-def save_figure(figure: "Figure", path: Path) -> None:
-    """Write a figure in the format that its name ends with."""
-    with whole_file(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=120)

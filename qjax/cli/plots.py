@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from qjax._declare import Field
-from qjax.cli.output import new_figure, plot_text
+from qjax.cli.figures import new_panels, plot_text, titled
 from qjax.sweep.dataset import as_text, entry_names
 from qjax.sweep.job import Arrays, Job
 from qjax.sweep.space import Axis, Region
@@ -127,26 +127,19 @@ class Plot:
         job = self.job
         scales = [_scale(job, job.space.axes[i], self.samples[i]) for i in self.axes]
         count = len(self.entries) if len(scales) == 1 else sum(map(len, self.entries.values()))
-        across = 2 if count == 4 else min(count, 3)
-        down = math.ceil(count / across)
-        figure = new_figure(max(4.6 * across, 6.4), max(3.5 * down, 4.2))
+        figure, empty = new_panels(count)
         figure.suptitle(job.name, fontweight="bold")
-        panels = (figure.add_subplot(down, across, i + 1) for i in range(count))
+        panels = iter(empty)
         for name, entries in self.entries.items():
             field, labels = job.variables[name].field, np.array(entry_names(job, name))[entries]
             values = self.values[name].reshape(*(len(self.samples[i]) for i in self.axes), -1)
             values = values[np.ix_(*(scale.order for scale in scales))]
             if len(scales) == 1:
-                _lines(_titled(next(panels), name, field), scales[0], values, labels, field)
+                _lines(titled(next(panels), name, field), scales[0], values, labels, field)
             else:
                 for i, label in enumerate(labels):
-                    _heat_map(_titled(next(panels), label, field), scales, values[..., i], field)
+                    _heat_map(titled(next(panels), label, field), scales, values[..., i], field)
         return figure
-
-
-def _titled(panel: Any, name: str, field: Field) -> Any:
-    panel.set_title("\n".join([name, *textwrap.wrap(field.doc, 52, max_lines=2)]), fontsize=9)
-    return panel
 
 
 def _lines(panel: Any, scale: _Scale, values: np.ndarray, labels: np.ndarray, field: Field) -> None:

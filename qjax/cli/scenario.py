@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from qjax.cli.text import read_text
 from qjax.cli.values import build_arguments, build_grid, check_keys
 
 _KEYS = ("model", "fixed", "grid", "metrics", "gradients")
-COMMAND_TABLES = ("design", "simulate")
+_COMMAND_TABLES = ("design", "simulate")
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,11 @@ class Scenario:
     metrics: list[str] | None
     gradients: list[str]
     tables: dict[str, dict[str, Any]]
-    """Each extra table that the command allows, as it stands in the file; empty if it is absent."""
+    """The tables `design` and `simulate`, each as it stands in the file; empty if it is absent."""
     points: dict[str, Any] | None = None
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def _read_toml(path: Path) -> dict[str, Any]:
     """The data of a TOML file in any common encoding. A syntax error quotes its line."""
     text, _ = read_text(path)
     # Text pasted from a page or a word processor: no string in a scenario has a use for these characters.
@@ -59,23 +59,16 @@ def _names(data: Mapping[str, Any], key: str) -> list[str] | None:
     return names
 
 
-def read_scenario(
-    path: Path,
-    tables: Collection[str] = COMMAND_TABLES,
-    points: Callable[[Model], dict[str, Any]] | None = None,
-) -> Scenario:
+def read_scenario(path: Path, points: Callable[[Model], dict[str, Any]] | None = None) -> Scenario:
     """Read and build a scenario. Unknown keys are errors.
 
-    Args:
-        path: the file.
-        tables: the tables allowed beside `[fixed]` and `[grid]`.
-        points: reads the columns of a points file for the model. Like the grid, they may complete a law.
+    `points` reads the columns of a points file for the model. Like the grid, they may complete a law.
     """
-    data = read_toml(path)
+    data = _read_toml(path)
     try:
-        check_keys(data, (*_KEYS, *tables), "at the top level")
+        check_keys(data, (*_KEYS, *_COMMAND_TABLES), "at the top level")
         for name in ("fixed", "grid"):
-            for key in _table(data, name).keys() & {"model", "metrics", "gradients"}:
+            if key := next((key for key in ("model", "metrics", "gradients") if key in _table(data, name)), None):
                 raise ValueError(f"{key} stands under [{name}]; move it to the top, above the first table")
         if not isinstance(data.get("model"), str):
             raise ValueError('it must name a model, as in model = "resource.signals"; `qjax models` lists them')
@@ -85,7 +78,7 @@ def read_scenario(
     columns = points(model) if points else None
     try:
         fixed = build_arguments(_table(data, "fixed"), grid | (columns or {}))
-        extra = {name: _table(data, name) for name in tables}
+        extra = {name: _table(data, name) for name in _COMMAND_TABLES}
         return Scenario(model, fixed, grid, _names(data, "metrics"), _names(data, "gradients") or [], extra, columns)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

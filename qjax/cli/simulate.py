@@ -9,7 +9,8 @@ from typing import Any
 from qjax import models
 from qjax.cli.comparison import BUFFER_FULL, RARE, UNSETTLED, Comparison, compare
 from qjax.cli.comparison_plot import figure
-from qjax.cli.output import FIGURE_SUFFIXES, check_output, print_table, save_figure, spreadsheet_text, whole_file
+from qjax.cli.figures import FIGURE_SUFFIXES, save_figure
+from qjax.cli.output import check_output, print_table, spreadsheet_text, whole_file
 from qjax.cli.scenario import read_scenario
 from qjax.cli.values import check_keys
 from qjax.simulate.declare import EVENTS, REPLICATIONS, troubles
@@ -54,9 +55,8 @@ def _write(comparison: Comparison, path: Path) -> None:
         if path.suffix.lower() == ".parquet":
             comparison.table.to_parquet(partial, index=False)
         else:
-            comparison.table.map(lambda c: spreadsheet_text(c) if isinstance(c, str) else c).to_csv(
-                partial, index=False
-            )
+            table = comparison.table.map(lambda c: spreadsheet_text(c) if isinstance(c, str) else c)
+            table.to_csv(partial, index=False)
 
 
 def run(args: argparse.Namespace) -> int:

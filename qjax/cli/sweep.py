@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from qjax._declare import Model
-from qjax.cli.output import FIGURE_SUFFIXES, check_output, save_figure, whole_file
+from qjax.cli.figures import FIGURE_SUFFIXES, save_figure
+from qjax.cli.output import check_output, whole_file
 from qjax.cli.plots import Plot
 from qjax.cli.scenario import read_scenario
 from qjax.cli.summary import Summary

@@ -1,6 +1,7 @@
 """`smallest` and `largest`: the least size or the greatest load at which a model meets its limits."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -106,18 +107,17 @@ def _extreme(
             scaled = np.ceil((scaled.T / pattern[lanes].reshape(len(lanes), -1).max(1)).T - 1e-9).astype(int)
         return {name: scaled}
 
-    def beyond(lanes: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    def beyond(margin: float, lanes: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         metrics = system.evaluate(lanes, trial(lanes, numbers))
-        unsure = ~np.reshape(metrics.get("converged", np.ones(len(lanes), bool)), (len(lanes), -1)).all(
-            1, keepdims=True
-        )
+        converged = np.reshape(metrics.get("converged", np.ones(len(lanes), bool)), (len(lanes), -1))
+        unsure = ~converged.all(1, keepdims=True)
         return excess(np.where(unsure, np.nan, limited.values(metrics, len(lanes))), bounds[lanes], margin)
 
     # Other compiled code may differ in the last bits. A whole value that ties with its limit is therefore let through,
     # and the plain call decides. Problems that it fails are searched again, further inside their limits.
     line, number, pending = _line(system, name, whole, span, trial), np.zeros(system.count), np.ones(system.count, bool)
-    for margin in (-MARGIN, MARGIN) if whole else (MARGIN, 1e4 * MARGIN):  # noqa: B007
-        search = Search(beyond, system.count, line, sign)
+    for margin in (-MARGIN, MARGIN) if whole else (MARGIN, 1e4 * MARGIN):
+        search = Search(functools.partial(beyond, margin), system.count, line, sign)
         number = np.where(pending, search.value, number)
         output = system.afresh(trial(system.lanes, number))
         verdict = limited.judge(system.named(output), system.batch)

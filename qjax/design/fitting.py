@@ -153,10 +153,8 @@ def fit(
     system = system_for(function, fixed | given, dict.fromkeys(guesses, 1.0))
     measured = Limits(measurements, system.shapes, "measurement")
     system.tabulate(measured.batches, [name for name, _ in measured.sides])
-    for key in guesses.keys() & system.columns.keys():
-        raise ValueError(
-            f"{key} has extra axes {system.batches[key]}, but fit estimates one value for all observations"
-        )
+    if key := next((key for key in guesses if key in system.columns), None):
+        raise ValueError(f"{key} has extra axes {system.batches[key]}, but fit gives all observations one value")
     targets = measured.bounds(system.batch)
     if not (present := ~np.isnan(targets)).any():
         raise ValueError(f"measurements is empty: give values of at least one of {', '.join(system.shapes)}")

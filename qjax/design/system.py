@@ -11,6 +11,7 @@ import numpy as np
 
 from qjax._declare import Model, Number, Setup, Static, keys, named_leaves
 from qjax._numerics import tuning
+from qjax._numerics.machine import require_memory
 from qjax._numerics.ranges import as_numbers, is_traced
 
 Rows = dict[str, Any]
@@ -204,7 +205,7 @@ class ModelSystem(System):
         model, parts = self.function, []
         for index, values, rows in self._groups(take(self.columns, lanes) | trial, len(lanes)):
             setup = self._setup(values, rows, tried=trial.keys() & rows.keys())
-            model.require_room(setup, 1)
+            model.require_room(setup)
             size = int(np.clip(tuning.DESIGN_BLOCK_BYTES / model.footprint(setup), 1, tuning.DESIGN_BLOCK))
             block, size = (_block, size) if trial.keys() <= rows.keys() else (_block_once(), min(size, self.count))
             compiled = functools.partial(block, self._program(setup), size, model.operands(values))
@@ -228,5 +229,7 @@ class ModelSystem(System):
             if self.function.parameters[keys.root(key)].static:
                 raise ValueError(f"{key} fixes array shapes, so here it must have one given value")
         setup = self._setup(self.values, self.columns, sloped={keys.root(key) for key in free})
-        self.function.require_room(setup, 4 * self.count)
+        self.function.require_room(setup)
+        needed = 4 * self.count * self.function.footprint(setup)  # the slopes hold several times as much as the values
+        require_memory(needed, f"the slopes of {self.count:,} problems", "Solve fewer at once, or use smaller sizes.")
         return self._program(setup), self.function.operands(self.values)

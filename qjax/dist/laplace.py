@@ -13,6 +13,7 @@ from qjax._numerics.averages import mean_decay, mean_inverse
 from qjax._numerics.special import precision
 from qjax.dist.continuous import Atoms, Deterministic, Exponential, Gamma, HyperExponential, LogNormal, Uniform
 from qjax.dist.law import Continuous
+from qjax.dist.support import support
 
 
 class Transform(NamedTuple):
@@ -63,7 +64,7 @@ def _(law: HyperExponential, x: Array, origin: Any = 0.0) -> Transform:
 
 @transform.register
 def _(law: Atoms, x: Array, origin: Any = 0.0) -> Transform:
-    least = lax.stop_gradient(lower_end(law, 0))
+    least = lax.stop_gradient(support(law)[0])
     exponents = x[..., None] * (least - law.values)
     exponents = jnp.where(exponents.real < _widest(), exponents, 0.0)  # only atoms of no weight lie below `least`
     log = x * (origin - least) + jnp.log(law.expectation(jnp.exp(exponents)))
@@ -109,18 +110,12 @@ def _lognormal_nodes(x: Array, centre: Array, spread: Array) -> tuple[Array, Arr
 def lower_end(law: Continuous, deviations: float) -> Array:
     """A value that S stays above, but for about the chance of that many standard `deviations` of a normal law."""
     match law:
-        case Deterministic():
-            return law.value
-        case Uniform():
-            return law.low
-        case Atoms():
-            return jnp.where(law.weights > 0, law.values, jnp.inf).min()
         case Gamma():
             return law.mean * jnp.maximum(1 - deviations / jnp.sqrt(law.shape), 0.0)
         case LogNormal():
             centre, spread = law.normal()
             return jnp.exp(centre - deviations * spread)
-    return jnp.zeros(())
+    return jnp.asarray(support(law)[0], float)
 
 
 ROUGH = (Deterministic, Atoms, Uniform)

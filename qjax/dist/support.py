@@ -1,35 +1,38 @@
-"""The least and greatest value of a law, which tell an impossible event from a merely rare one."""
+"""The least and greatest value of a law."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from qjax import dist
+from qjax.dist.continuous import Atoms, Deterministic, Uniform
+from qjax.dist.derived import Discretized
+from qjax.dist.discrete import Binomial, Geometric, Poisson, Table
+from qjax.dist.law import Law
 
 
 def _ends(values: Array, weights: Array) -> tuple[Array, Array]:
     return jnp.where(weights > 0, values, jnp.inf).min(), jnp.where(weights > 0, values, 0.0).max()
 
 
-def support(law: dist.Law) -> tuple[Any, Any]:
+def support(law: Law) -> tuple[Any, Any]:
     """Bounds on every draw of a single law."""
     match law:
-        case dist.Geometric():
+        case Geometric():
             return law.minimum, jnp.where(law.mean > law.minimum, jnp.inf, law.minimum)
-        case dist.Poisson():
+        case Poisson():
             return 0.0, jnp.where(law.mean > 0, jnp.inf, 0.0)
-        case dist.Binomial():
+        case Binomial():
             return jnp.where(law.mean < law.trials, 0.0, law.trials), jnp.where(law.mean > 0, law.trials, 0.0)
-        case dist.Table():
+        case Table():
             return _ends(jnp.arange(len(law.probabilities), dtype=float), law.probabilities)
-        case dist.Atoms():
+        case Atoms():
             return _ends(law.values, law.weights)
-        case dist.Deterministic():
+        case Deterministic():
             return law.value, law.value
-        case dist.Uniform():
+        case Uniform():
             return law.low, law.high
-        case dist.Discretized():
+        case Discretized():
             least, most = support(law.law)
             return jnp.ceil(least / law.step), jnp.ceil(most / law.step)
     return 0.0, jnp.inf

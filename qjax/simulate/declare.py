@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from qjax._declare import Key, Model, Number, Parameter, Requirement, Setup, Size, Static, fields_of
-from qjax._numerics.ranges import WHOLE, Range, is_traced
+from qjax._numerics.ranges import WHOLE, Range, is_staging, is_traced
 from qjax._numerics.special import precision
 from qjax.simulate.driver import BLOCK
 from qjax.simulate.estimates import Simulation
@@ -101,7 +101,7 @@ class Simulator(Model):
         """A call that leaves the flags to its caller and issues no warning."""
         doubles = precision().bits == 64
         # A caller's `jit` lowers its program after this scope has ended, and so in its own precision.
-        with jax.enable_x64(doubles or not is_traced(jnp.zeros(()) + 0)):
+        with jax.enable_x64(doubles or not is_staging()):
             found = super().__call__(*args, **kwargs)
             # Outside this scope JAX would round float64 arrays of its own on first use, but not NumPy's.
             return found if doubles else jax.tree.map(_single if is_traced(found) else np.asarray, found)

@@ -13,10 +13,10 @@ from qjax._declare import Extent, Field, LawOf, Number, Size, result
 from qjax._numerics.ranges import is_traced
 from qjax._numerics.special import precision
 from qjax.dist import Atoms, Deterministic, Discrete, Exponential, Law
+from qjax.dist.support import support
 from qjax.simulate.declare import BLOCK_NUMBERS, EVENTS, REPLICATIONS, Optional, simulator
 from qjax.simulate.driver import BLOCK, Process, Roster, as_index, holding_time, run
 from qjax.simulate.estimates import Ratio, Simulation, share, summarise
-from qjax.simulate.support import support
 
 _UNLIMITED = 1e38  # stands for an infinite capacity, in float32 too
 _UNKNOWN = -1.0  # the demand at the head of the queue, before it is drawn

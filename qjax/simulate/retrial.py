@@ -9,11 +9,11 @@ from jax import Array
 from qjax._declare import Field, result
 from qjax._numerics.ranges import WHOLE
 from qjax.dist import Continuous
+from qjax.dist.support import support
 from qjax.models.retrial.system import DISTRIBUTION, EXAMPLE, PARAMETERS, REQUIRES, SERVER_STATE, System
 from qjax.simulate.declare import BLOCK_NUMBERS, EVENTS, REPLICATIONS, Optional, simulator
 from qjax.simulate.driver import BLOCK, Binned, Process, Roster, as_index, holding_time, run
 from qjax.simulate.estimates import Ratio, Simulation, share, summarise, variance
-from qjax.simulate.support import support
 
 _IDLE, _BUSY, _DOWN = 0.0, 1.0, 2.0
 

@@ -8,11 +8,11 @@ from jax import Array
 
 from qjax._declare import Extent, Field, result
 from qjax.dist import Discrete
+from qjax.dist.support import support
 from qjax.models import resource
 from qjax.simulate.declare import BLOCK_NUMBERS, EVENTS, REPLICATIONS, simulator, with_whole_sizes
 from qjax.simulate.driver import BLOCK, Process, Roster, as_index, holding_time, run
 from qjax.simulate.estimates import Ratio, Simulation, share, summarise
-from qjax.simulate.support import support
 
 
 @result

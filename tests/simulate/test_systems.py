@@ -9,8 +9,8 @@ from scipy import stats
 
 import qjax
 from qjax import dist, simulate
+from qjax.dist.support import support
 from qjax.simulate.fairness import balanced_speed
-from qjax.simulate.support import support
 from tests.helpers import reference, stationary
 
 RUN = {"events": 12_000, "replications": 16}
