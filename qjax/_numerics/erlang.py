@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qjax._numerics import tuning
 from qjax._numerics.quadrature import gamma_rule
 from qjax._numerics.roots import implicit_root, search_root
 from qjax._numerics.special import deviance, log, polynomial, precision
@@ -65,8 +66,8 @@ def whole_loss(load: Array, servers: int) -> Array:
     for k in range(servers):
         coefficients.append(coefficients[-1] * (servers - k) / servers)
     x = servers / load
-    # Four interleaved chains hide the latency of each multiply-add.
-    chains = [polynomial(coefficients[i::4], (x * x) * (x * x)) for i in range(min(4, servers + 1))]
+    stride = tuning.ERLANG_CHAINS
+    chains = [polynomial(coefficients[i::stride], x**stride) for i in range(min(stride, servers + 1))]
     return 1 / polynomial(chains, x)
 
 

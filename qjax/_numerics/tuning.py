@@ -82,6 +82,9 @@ DESIGN_BLOCK_BYTES = 2**22
 UNROLLED_SERVERS = 256
 """Code for one whole number of servers up to this unrolls Erlang's recursion; the quadrature is faster beyond."""
 
+ERLANG_CHAINS = 8
+"""Interleaved chains of that recursion, enough to hide the latency of each multiply-add."""
+
 UNROLLED_DEMAND = 20
 """Up to this largest demand, a link's recursion keeps its window in separate arrays; beyond, in a ring buffer."""
 
