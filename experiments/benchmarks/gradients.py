@@ -3,17 +3,38 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from experiments.benchmarks.timing import duration, race
-from experiments.benchmarks.workloads import EVERY
+from experiments.benchmarks.workloads import EVERY, FRACTIONAL, LINK, PRIORITY, RETRIAL, SIGNALS, Workload
+from qjax import dist
+
+
+def _changed(work: Workload, points: int, *more_inputs: str, **fixed: Any) -> Workload:
+    return replace(work, points=points, fixed=work.fixed | fixed, inputs=work.inputs + more_inputs)
+
+
+_TABLE = np.random.default_rng(0).uniform(0, 0.6, (50, 51))
+OTHER_SETTINGS = {
+    "a whole jump table": _changed(PRIORITY, 16_000, jump=_TABLE),
+    "`mean_queued` with a queue of 20": replace(_changed(LINK, 10**6, queue=20), metric="mean_queued"),
+    "a count of 100": RETRIAL.varied("retrial.retrials", 4000, "pmf", count=100),
+    "gamma demands": _changed(FRACTIONAL, 40_000, "demand.shape", demand=dist.Gamma(5, 2)),
+    "lognormal demands": _changed(FRACTIONAL, 400, "demand.cv", demand=dist.LogNormal(5, 1)),
+    "`capacity` as an input too": _changed(LINK, 10**6, "capacity"),
+    "`servers` and `capacity` as inputs too": _changed(SIGNALS, 10_000, "servers", "capacity"),
+}
+
+
+def _cost(work: Workload) -> str:
+    sweep = partial(replace(work, points=max(work.points // 4, min(work.points, 400))).sweep, metrics=work.metric)
+    (alone, found), (both, _) = race(sweep, partial(sweep, gradients=work.inputs), rounds=3)
+    return f"{duration(alone / found.status.size)}; {both / alone:.1f}× with the gradient"
 
 
 def run() -> Iterator[tuple[str, str]]:
-    """Rows of label and figure."""
-    for work in EVERY:
-        sweep = partial(replace(work, points=max(work.points // 4, min(work.points, 400))).sweep, metrics=work.metric)
-        (alone, found), (both, _) = race(sweep, partial(sweep, gradients=work.inputs), rounds=3)
-        yield (
-            f"`{work.model}`",
-            f"{duration(alone / found.status.size)}; {both / alone:.1f}× with the gradient",
-        )
+    """Rows of label and figure: each model at its paper's setting, and then some others."""
+    yield from ((f"`{work.model}`", _cost(work)) for work in EVERY)
+    yield from ((f"`{work.model}`, {setting}", _cost(work)) for setting, work in OTHER_SETTINGS.items())

@@ -73,7 +73,7 @@ LINK = Workload(
     "blocking",
     ("loads",),
 )
-ERLANG = Workload("erlang_b", {"load": 90, "servers": 100}, {"load": (50, 150)}, 10**7, "erlang_b", ("load",))
+ERLANG = Workload("erlang_b", {"load": 90, "servers": 100}, {"load": (50, 150)}, 4 * 10**7, "erlang_b", ("load",))
 OVERFLOW = Workload(
     "multirate.overflow",
     {
