@@ -1,7 +1,6 @@
 """Lets `from qjax.resource import signals` find the family that lives in `qjax.models.resource`."""
 
 import importlib
-import importlib.util
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -14,7 +13,7 @@ class FamilyImporter:
     def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
         """A way to import `qjax.<family>`, or None for any other name."""
         package, _dot, family = name.partition(".")
-        known = package == "qjax" and family.isidentifier() and importlib.util.find_spec(f"qjax.models.{family}")
+        known = package == "qjax" and family in importlib.import_module("qjax.models").families()
         return ModuleSpec(name, self) if known else None  # type: ignore[arg-type]
 
     def create_module(self, _: ModuleSpec) -> None:

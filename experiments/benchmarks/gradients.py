@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,20 +10,15 @@ from experiments.benchmarks.timing import duration, race
 from experiments.benchmarks.workloads import EVERY, FRACTIONAL, LINK, PRIORITY, RETRIAL, SIGNALS, Workload
 from qjax import dist
 
-
-def _changed(work: Workload, points: int, *more_inputs: str, **fixed: Any) -> Workload:
-    return replace(work, points=points, fixed=work.fixed | fixed, inputs=work.inputs + more_inputs)
-
-
 _TABLE = np.random.default_rng(0).uniform(0, 0.6, (50, 51))
 OTHER_SETTINGS = {
-    "a whole jump table": _changed(PRIORITY, 16_000, jump=_TABLE),
-    "`mean_queued` with a queue of 20": replace(_changed(LINK, 10**6, queue=20), metric="mean_queued"),
-    "a count of 100": RETRIAL.varied("retrial.retrials", 4000, "pmf", count=100),
-    "gamma demands": _changed(FRACTIONAL, 40_000, "demand.shape", demand=dist.Gamma(5, 2)),
-    "lognormal demands": _changed(FRACTIONAL, 400, "demand.cv", demand=dist.LogNormal(5, 1)),
-    "`capacity` as an input too": _changed(LINK, 10**6, "capacity"),
-    "`servers` and `capacity` as inputs too": _changed(SIGNALS, 10_000, "servers", "capacity"),
+    "a whole jump table": PRIORITY.varied(16_000, jump=_TABLE),
+    "`mean_queued` with a queue of 20": LINK.varied(10**6, metric="mean_queued", queue=20),
+    "a count of 100": RETRIAL.varied(4000, model="retrial.retrials", metric="pmf", count=100),
+    "gamma demands": FRACTIONAL.varied(40_000, "demand.shape", demand=dist.Gamma(5, 2)),
+    "lognormal demands": FRACTIONAL.varied(400, "demand.cv", demand=dist.LogNormal(5, 1)),
+    "`capacity` as an input too": LINK.varied(10**6, "capacity"),
+    "`servers` and `capacity` as inputs too": SIGNALS.varied(10_000, "servers", "capacity"),
 }
 
 

@@ -9,8 +9,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-Rows = list[tuple[str, str]]
-
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     """The seconds that `work` takes, and its result."""

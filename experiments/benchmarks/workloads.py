@@ -35,9 +35,10 @@ class Workload:
         """The public call."""
         return qjax.sweep(self.model, self.grid, self.fixed, progress=False, **options)
 
-    def varied(self, model: str, points: int, metric: str, **fixed: Any) -> "Workload":
-        """A sibling model on the same grid."""
-        return replace(self, model=model, points=points, metric=metric, fixed=self.fixed | fixed)
+    def varied(self, points: int, *inputs: str, model: str = "", metric: str = "", **fixed: Any) -> "Workload":
+        """The same grid with further `inputs`, other `fixed` values, or a sibling model."""
+        names = {"model": model or self.model, "metric": metric or self.metric}
+        return replace(self, points=points, fixed=self.fixed | fixed, inputs=self.inputs + inputs, **names)
 
 
 _GEOMETRIC = {"demand": dist.Geometric(mean=4), "signal_demand": dist.Geometric(mean=3)}
@@ -109,8 +110,8 @@ _OPEN = {"load": 0.8, "demand": dist.Exponential(mean=5)}
 _LOAD = {"load": (50, 99)}
 EVERY = (
     ERLANG,
-    ERLANG.varied("log_erlang_b", 250_000, "log_erlang_b"),
-    ERLANG.varied("erlang_c", 10**7, "erlang_c"),
+    ERLANG.varied(250_000, model="log_erlang_b", metric="log_erlang_b"),
+    ERLANG.varied(10**7, model="erlang_c", metric="erlang_c"),
     Workload(
         "erlang_a",
         {"arrival_rate": 90, "service_rate": 1, "abandon_rate": 0.5, "servers": 100},
@@ -140,7 +141,7 @@ EVERY = (
     ),
     LOSS,
     SIGNALS,
-    SIGNALS.varied("resource.signals_refined", 900, "termination"),
+    SIGNALS.varied(900, model="resource.signals_refined", metric="termination"),
     LINK,
     OVERFLOW,
     Workload(
@@ -156,9 +157,9 @@ EVERY = (
         ("load", "demand.mean", "risk"),
     ),
     RETRIAL,
-    RETRIAL.varied("retrial.asymptotic", 40_000, "kappa1"),
-    RETRIAL.varied("retrial.retrials", 10_000, "pmf", count=3),
-    RETRIAL.varied("retrial.delays", 64, "waiting_cdf", at=100),
+    RETRIAL.varied(40_000, model="retrial.asymptotic", metric="kappa1"),
+    RETRIAL.varied(10_000, model="retrial.retrials", metric="pmf", count=3),
+    RETRIAL.varied(64, model="retrial.delays", metric="waiting_cdf", at=100),
     PRIORITY,
-    PRIORITY.varied("priority.merged", 4900, "low_loss"),
+    PRIORITY.varied(4900, model="priority.merged", metric="low_loss"),
 )

@@ -1,4 +1,4 @@
-"""The greatest common divisor of numbers that stand for decimals or simple fractions."""
+"""Whole steps in, and the greatest common divisor of, numbers that stand for decimals or simple fractions."""
 
 from typing import Any
 
@@ -7,6 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from qjax._numerics.special import precision
+
+
+def whole_steps(amount: Array, step: Any) -> Array:
+    """How many whole steps fit in an amount: three of 0.1 fit in 0.3."""
+    return jnp.floor(lax.stop_gradient(amount / step) * (1 + 4 * precision().eps))
 
 
 def _is_whole(x: Array) -> Array:

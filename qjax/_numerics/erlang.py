@@ -33,6 +33,11 @@ def odds_integral(load: Array, servers: Array) -> Integral:
     return Integral(height + log(terms.sum()), peak, u, terms)
 
 
+def log_odds_of(blocking: Array) -> Array:
+    """log((1 − B)/B) for 0 < B < 1."""
+    return jnp.log1p(-blocking) - log(blocking)
+
+
 def log_odds(load: Array, servers: Array) -> Array:
     """log((1 − B)/B) for load > 0 and servers > 0."""
     return log(servers) + odds_integral(load, servers).log_value

@@ -61,7 +61,7 @@ def overflow_peakedness(load: Array, blocking: Array) -> Array:
     limits = precision()
     bursty = (load > 0) & (blocking < 1 - 4 * limits.eps)
     load, blocking = jnp.where(bursty, load, 1.0), jnp.where(bursty, jnp.maximum(blocking, 1e3 * limits.tiny), 0.5)
-    odds = jnp.log1p(-blocking) - log(blocking)
+    odds = erlang.log_odds_of(blocking)
 
     servers, small = _small_group(*lax.stop_gradient((load, blocking, odds)))
     servers = implicit_root(lambda x: erlang.log_odds(load, x) - odds, jnp.where(small, servers, load))

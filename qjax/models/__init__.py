@@ -10,7 +10,8 @@ from qjax._messages import unknown
 
 
 @functools.cache
-def _families() -> list[str]:
+def families() -> list[str]:
+    """The names of the public modules here."""
     return [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
 
 
@@ -20,7 +21,7 @@ def _family(name: str) -> ModuleType:
 
 def catalogue() -> dict[str, Model]:
     """Every model by its dotted name."""
-    members = (member for name in _families() for member in vars(_family(name)).values())
+    members = (member for name in families() for member in vars(_family(name)).values())
     return dict(sorted({member.name: member for member in members if isinstance(member, Model)}.items()))
 
 
@@ -34,4 +35,4 @@ def find(name: str) -> Model:
 
 def public(name: str) -> ModuleType | Model | None:
     """What `qjax.<name>` stands for: a family such as `resource`, or a model such as `erlang_b`."""
-    return _family(name) if name in _families() else catalogue().get(name)
+    return _family(name) if name in families() else catalogue().get(name)

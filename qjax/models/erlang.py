@@ -142,10 +142,6 @@ def engset(intensity: Array, servers: Extent, sources: int) -> Annotated[Array, 
     return interpolate(at_whole, servers, field=_BLOCKING)
 
 
-def _odds(blocking: Array) -> Array:
-    return jnp.log1p(-blocking) - log(blocking)
-
-
 @model(
     "erlang_b_servers",
     load=_LOAD,
@@ -156,9 +152,8 @@ def _odds(blocking: Array) -> Array:
 def erlang_b_servers(load: Array, blocking: Array) -> Annotated[Array, Field("real number of servers; round it up")]:
     """The real number of servers at which Erlang B equals `blocking`. It is 0 with no load."""
     needed = (load > 0) & (blocking < 1)
-    return jnp.where(
-        needed, erlang.servers_for(jnp.where(needed, load, 1.0), _odds(jnp.where(needed, blocking, 0.5))), 0
-    )
+    odds = erlang.log_odds_of(jnp.where(needed, blocking, 0.5))
+    return jnp.where(needed, erlang.servers_for(jnp.where(needed, load, 1.0), odds), 0)
 
 
 @model(
@@ -170,5 +165,5 @@ def erlang_b_servers(load: Array, blocking: Array) -> Annotated[Array, Field("re
 )
 def erlang_b_load(servers: Extent, blocking: Array) -> Annotated[Array, Field("offered traffic in erlangs")]:
     """The load at which Erlang B equals `blocking`."""
-    odds = _odds(jnp.where(blocking > 0, blocking, 0.5))
+    odds = erlang.log_odds_of(jnp.where(blocking > 0, blocking, 0.5))
     return jnp.where(blocking > 0, erlang.load_for(jnp.asarray(servers.value, float), odds), 0.0)

@@ -16,7 +16,7 @@ from qjax._numerics import divisors
 from qjax._numerics.occupancy import link_weights
 from qjax._numerics.peakedness import overflow_peakedness
 from qjax._numerics.ranges import POSITIVE
-from qjax._numerics.special import precision, ratio
+from qjax._numerics.special import ratio
 
 _DEMANDS = Static("t, units that a call of each class takes", axis="class")
 _QUEUE_RULE = "be 0 where the capacity is 0"
@@ -147,5 +147,4 @@ def allocation_units(*, bitrates: Array, capacity: Array) -> AllocationUnits:
     rates = lax.stop_gradient(bitrates)
     count = divisors.parts_of_least(rates)
     unit = bitrates[jnp.argmin(rates)] / count
-    whole = jnp.floor(lax.stop_gradient(capacity / unit) * (1 + 4 * precision().eps))
-    return AllocationUnits(unit, jnp.round(rates / rates.min() * count), whole)
+    return AllocationUnits(unit, jnp.round(rates / rates.min() * count), divisors.whole_steps(capacity, unit))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfc
 
+from qjax._numerics.divisors import whole_steps
 from qjax._numerics.lanes import any_lane, lane_max
 from qjax._numerics.partials import by_partials
 from qjax._numerics.special import precision
@@ -21,7 +22,7 @@ from qjax._numerics.tuning import once
 from qjax.dist import Atoms, HyperExponential, LogNormal
 from qjax.dist.laplace import transform
 from qjax.models.fractional.series import Walk, walk_over
-from qjax.models.fractional.sums import Tails, whole_steps
+from qjax.models.fractional.sums import Tails
 
 Inverted = LogNormal | HyperExponential | Atoms
 NODES = 32  # terms of the series taken at once

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qjax._numerics.divisors import whole_steps
 from qjax._numerics.incomplete import binomial, binomial_tails, gamma_tails
 from qjax._numerics.lanes import any_lane
-from qjax._numerics.special import poisson, polynomial, power, precision
+from qjax._numerics.special import poisson, polynomial, power
 from qjax.dist import Binomial, Deterministic, Gamma, Geometric, Law, Poisson, Uniform
 
 
@@ -21,11 +22,6 @@ class Tails(NamedTuple):
     survival: Array
     density: Array
     error: Any = 0.0
-
-
-def whole_steps(amount: Array, step: Any) -> Array:
-    """How many whole steps fit in an amount: three of 0.1 fit in 0.3."""
-    return jnp.floor(lax.stop_gradient(amount / step) * (1 + 4 * precision().eps))
 
 
 def _gamma(law: Gamma, k: Array, x: Array) -> Tails:
