@@ -1,7 +1,8 @@
 """Sizes as parameters: array bounds for them, and results between whole numbers."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jax import Array, lax
 from qjax._declare.parameters import Number
 from qjax._declare.results import Field, map_fields
 from qjax._numerics.ranges import is_traced
+from qjax._numerics.roots import without_derivatives
 from qjax._numerics.special import log
 
 
@@ -25,6 +27,8 @@ class Extent(NamedTuple):
     """No entry exceeds this, so it can shape arrays. 0 if the size was declared without a bound."""
     whole: bool
     """Whether the value is known to be whole, so that nothing needs interpolating."""
+    sloped: bool = False
+    """Whether a first derivative, and no higher one, will be taken in this whole value."""
 
 
 class TracedSizeError(ValueError):
@@ -43,11 +47,12 @@ class Size(Number):
     def extent(self, name: str, value: Any, given: dict[str, int], *, sloped: bool, specialise: bool) -> Extent:
         """The static part of the `Extent`; its value is None unless it is one known whole number.
 
-        `sloped` says that a derivative will be taken. `specialise` compiles for the one value even with no bound.
+        `sloped` says that a derivative will be taken. `specialise` is for a large job, which takes none beyond the
+        first: it compiles for the one value even with no bound.
         """
         own = given.get(self.bounds[0]) if self.bounds else None
         if is_traced(value):
-            whole, sloped = value.dtype.kind in "iu", True
+            whole, sloped, specialise = value.dtype.kind in "iu", True, False
             limit = next((given[keyword] for keyword in self.bounds if keyword in given), None)
             if limit is not None or not self.bounds:
                 return Extent(None, limit or 0, whole)
@@ -60,10 +65,10 @@ class Size(Number):
         top = float(known.max(initial=0))
         if own is not None and top > own:
             raise ValueError(f"{name} must be in [{self.range.low:g}, {self.bounds[0]}={own}], got {top:.15g}")
-        whole = not sloped and bool(np.all(known == known.round()))
+        whole = (specialise or not sloped) and bool(np.all(known == known.round()))
         bound = own if own is not None else math.floor(top) + 1 if sloped else math.ceil(top)
-        single = whole and np.ndim(value) == 0 and (bound == top if self.bounds else specialise)
-        return Extent(int(top) if single else None, bound if self.bounds else 0, whole)
+        single = whole and not sloped and np.ndim(value) == 0 and (bound == top if self.bounds else specialise)
+        return Extent(int(top) if single else None, bound if self.bounds else 0, whole, whole and sloped)
 
 
 def _blend(pair: Array, field: Field, share: Array) -> Array:
@@ -82,18 +87,14 @@ def _blend(pair: Array, field: Field, share: Array) -> Array:
     return jnp.where(finite, blended, jnp.where(share == 0, lower, jnp.where(share == 1, upper, lower + upper)))
 
 
-def interpolate(at_whole: Callable[..., Any], *sizes: Extent, field: Field | None = None, in_turn: bool = False) -> Any:
-    """`at_whole(*sizes)` for real scalar sizes: probabilities blend geometrically, all else linearly.
-
-    A whole size takes the slope towards the next one up, or down at its bound. `field` describes a lone array.
-    `in_turn` loops over the two whole sizes instead of batching them, which is faster where they share no work.
-    """
+def _between(at_whole: Callable[..., Any], sizes: Sequence[Extent], field: Field, in_turn: bool) -> Any:
+    """The blend of every corner of the cell that holds the sizes."""
     if not sizes:
         return at_whole()
     size, *rest = sizes
 
     def at(whole: Any) -> Any:
-        return interpolate(lambda *others: at_whole(whole, *others), *rest, field=field, in_turn=in_turn)
+        return _between(functools.partial(at_whole, whole), rest, field, in_turn)
 
     if size.whole:
         return at(size.value)
@@ -102,4 +103,30 @@ def interpolate(at_whole: Callable[..., Any], *sizes: Extent, field: Field | Non
         lower = jnp.minimum(lower, size.bound - 1)
     both = lower + jnp.arange(2)
     pair = lax.map(at, both) if in_turn else jax.vmap(at)(both)
-    return map_fields(lambda ends, f: _blend(ends, f, size.value - lower), pair, field or Field())
+    return map_fields(lambda ends, f: _blend(ends, f, size.value - lower), pair, field)
+
+
+def interpolate(at_whole: Callable[..., Any], *sizes: Extent, field: Field | None = None, in_turn: bool = False) -> Any:
+    """`at_whole(*sizes)` for real scalar sizes: probabilities blend geometrically, all else linearly.
+
+    A whole size takes the slope towards the next one up, or down at its bound. `field` describes a lone array.
+    `in_turn` loops over the two whole sizes instead of batching them, which is faster where they share no work.
+    """
+    field, sloped = field or Field(), [i for i, size in enumerate(sizes) if size.sloped]
+    here = {i: lax.stop_gradient(sizes[i].value) for i in sloped}
+
+    def at(values: dict[int, Array]) -> Any:
+        moved = [size._replace(value=values.get(i, size.value)) for i, size in enumerate(sizes)]
+        return _between(at_whole, moved, field, in_turn)
+
+    found = at(here)
+    if not sloped:
+        return found
+    # At a corner, first derivatives need only the value at the far end of each edge that meets there.
+    signs = {i: jnp.where(here[i] < (sizes[i].bound or math.inf), 1.0, -1.0) for i in sloped}
+    ends = without_derivatives(lambda: lax.map(at, {i: here[i] + signs[i] * np.equal(sloped, i) for i in sloped}))
+    for edge, i in enumerate(sloped):
+        pair = jax.tree.map(lambda near, far, edge=edge: jnp.stack([near, far[edge]]), found, ends)
+        share = signs[i] * (sizes[i].value - here[i])
+        found = map_fields(lambda both, f, share=share: _blend(both, f, share), pair, field)  # type: ignore[misc]
+    return found

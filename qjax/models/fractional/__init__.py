@@ -59,10 +59,9 @@ class _Capacity(Size):
         unbounded: Any = math.inf
         if is_traced(value) and not given:
             return Extent(None, unbounded, value.dtype.kind in "iu")
-        _, top, whole = super().extent(name, value, given, sloped=sloped, specialise=False)
-        if given:
-            return Extent(None, top, whole)
-        return Extent(None, 2 ** top.bit_length() if lattice.LENGTHS[-1] <= top < 2**24 else unbounded, whole)
+        extent = super().extent(name, value, given, sloped=sloped, specialise=specialise)._replace(value=None)
+        long = lattice.LENGTHS[-1] <= extent.bound < 2**24
+        return extent if given else extent._replace(bound=2 ** extent.bound.bit_length() if long else unbounded)
 
 
 _SHARED: dict[str, Any] = {
