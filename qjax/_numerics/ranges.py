@@ -16,7 +16,7 @@ def is_traced(tree: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether a caller's `jit` or loop is recording, so that even results of concrete values are placeholders."""
-    return is_traced(jnp.zeros(()) + 0)
+    return is_traced(jax.device_put(0.0))
 
 
 def as_numbers(name: str, value: Any) -> Any:

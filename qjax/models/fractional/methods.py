@@ -1,12 +1,14 @@
 """The method that suits each demand law."""
 
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._numerics.partials import by_partials
-from qjax.dist import Atoms, Discrete, Discretized, Exponential, Gamma, Law, Table
+from qjax._numerics.tuning import once
+from qjax.dist import Atoms, Discrete, Discretized, Exponential, Gamma, HyperExponential, Law, LogNormal, Table
 from qjax.models.fractional import inversion, lattice
 from qjax.models.fractional.series import (
     exponential_mixture,
@@ -27,6 +29,13 @@ def working_set(law: Law) -> int:
     return 16 if isinstance(law, Exponential) else 256
 
 
+def _standardised(law: Law) -> tuple[Law, Any]:
+    """The law in a unit of its own, and that unit. A mean that is only a scale then needs no derivative of a series."""
+    if not isinstance(law, Exponential | Gamma | HyperExponential | LogNormal):
+        return law, 1.0
+    return law.unchecked(**law.parameters | {"mean": jnp.ones(())}), law.mean
+
+
 def _occupation(load: Array, law: Law, at: Array) -> Tails:
     if isinstance(law, inversion.Inverted):
         return inversion.occupation(load, law, at)
@@ -45,10 +54,12 @@ def _occupation(load: Array, law: Law, at: Array) -> Tails:
 
 def occupation(load: Array, law: Law, at: Array) -> Tails:
     """The law of the occupied resources at one amount, when there is no limit on them."""
+    law, unit = _standardised(law)
     if isinstance(law, Exponential):
-        found = by_partials(exponential_mixture, load, at / law.mean, apart=True)
-        return found._replace(density=found.density / law.mean)
-    return by_partials(_occupation, load, law, at)
+        found = by_partials(exponential_mixture, load, at / unit, apart=True)
+    else:
+        found = by_partials(_occupation, load, law, at / unit)
+    return found._replace(density=found.density / unit)
 
 
 def _exponential(load: Array, at: Array, capacity: Array) -> tuple[Array, Array, Array]:
@@ -61,11 +72,12 @@ def _limited(most: int, load: Array, law: Law, at: Array, capacity: Array) -> tu
         return lattice.limited(load, law, amounts, most)
     if isinstance(law, inversion.Inverted):
         return queue_mixture(load, inversion.walk(law, amounts))
-    return queue_mixture(load, walk_over(lambda k, _: ((), CLOSED_FORMS[type(law)](law, k, amounts))))
+    return queue_mixture(load, walk_over(lambda k, _: ((), once(CLOSED_FORMS[type(law)](law, k, amounts)))))
 
 
 def limited(load: Array, law: Law, at: Array, capacity: Array, most: int) -> tuple[Array, Array, Array]:
     """The cdf at `at`, the blocking and their error. A discrete law takes a whole capacity, which may reach `most`."""
+    law, unit = _standardised(law)
     if isinstance(law, Exponential):
-        return by_partials(_exponential, load, at / law.mean, capacity / law.mean, apart=True)
-    return by_partials(partial(_limited, most), load, law, at, capacity)
+        return by_partials(_exponential, load, at / unit, capacity / unit, apart=True)
+    return by_partials(partial(_limited, most), load, law, at / unit, capacity / unit)
