@@ -1,5 +1,6 @@
 """What the machine offers, and refusing work that cannot fit."""
 
+import functools
 import os
 from pathlib import Path
 
@@ -13,6 +14,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
 def memory_limit() -> int:
     """The bytes of host memory that this process may use, a container's limit included."""
     total = int(psutil.virtual_memory().total)

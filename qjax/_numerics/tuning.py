@@ -33,8 +33,11 @@ BLOCK_FACTORS: dict[str, float] = {
 }
 """Models whose footprint is far from what their inner loop touches, and by how much to widen their blocks."""
 
-LEAST_BLOCKS = {"retrial.retrials": 32}
-"""Models whose steps are so short that a narrower block costs more in dispatch than it saves in cache."""
+RECURSIONS = frozenset({"multirate.link", "multirate.overflow", "retrial.exact", "retrial.retrials"})
+"""Models whose loops touch a few numbers a step at any size, so that a narrow block costs steps and saves no cache."""
+
+RECURSION_BLOCK, RECURSION_BYTES = 64, 2**27
+"""Their blocks have at least this many points, unless those would hold more than these bytes."""
 
 BLOCKS_PER_CALL = 64
 """Blocks that one call of compiled code loops over. Unused ones are skipped, so they cost a small sweep nothing."""
@@ -44,6 +47,9 @@ CALL_BYTES = 2**23
 
 LIGHT_CALLS = 8
 """Calls in one chunk of a model that fills `LARGEST_BLOCK`, whose single call is too brief to be worth handing out."""
+
+LIGHT_THREADS = 2
+"""Threads for each core with such a model. One computes while the other waits to be woken with its results."""
 
 DEVICE_SHARE = 1 / 8
 """On an accelerator one block fills this share of the memory, by the model's own estimate."""
@@ -60,7 +66,8 @@ MANY_CHUNKS = 10**5
 
 def cached_points(held: float, model: str) -> float:
     """The points that make the fastest block on a CPU, if each holds this many bytes."""
-    return min(max(BLOCK_FACTORS.get(model, 1) * CACHE_BYTES / held, LEAST_BLOCKS.get(model, 1)), LARGEST_BLOCK)
+    least = min(RECURSION_BLOCK, RECURSION_BYTES / held) if model in RECURSIONS else 1
+    return min(max(BLOCK_FACTORS.get(model, 1) * CACHE_BYTES / held, least), LARGEST_BLOCK)
 
 
 # Direct calls and dimensioning
@@ -117,10 +124,9 @@ _FAST_RUN = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # one thread runs the kernels in order
     "xla_cpu_experimental_ynn_fusion_type": "",  # short sums are faster compiled than in this library
 }
-# The first pass splits a kernel between cores. The second, in JAX 0.10, drops the marks of `once` before they count.
-_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
-
 _FAST_RUN_OF = {"retrial.delays": {"xla_cpu_use_fusion_emitters": False}}  # the newer ones crawl on complex numbers
+_DROPS_ONCE = "cse_barrier_expander"  # in JAX 0.10 this pass removes the marks of `once` before they count
+_SPLITS_KERNELS = "cpu-parallel-task-assigner"
 
 
 def once(values: Tree) -> Tree:
@@ -143,6 +149,8 @@ def compiler_options(held: float, model: str = "", one_core: bool = False) -> di
     `one_core` is for a caller that runs the program on every core at once, so that splitting a kernel only adds waits.
     Options come and go between versions of JAX, so those that this one lacks are left out.
     """
-    wanted: dict[str, Any] = _QUICK_START if held < QUICK_BYTES else _FAST_RUN | _FAST_RUN_OF.get(model, {})
-    wanted = wanted | _ONE_CORE if one_core else wanted
-    return {option: value for option, value in wanted.items() if _is_known(option, value)}
+    quick = held < QUICK_BYTES
+    wanted: dict[str, Any] = _QUICK_START if quick else _FAST_RUN | _FAST_RUN_OF.get(model, {})
+    passes = [_DROPS_ONCE] * (not quick) + [_SPLITS_KERNELS] * one_core
+    known = {option: value for option, value in wanted.items() if _is_known(option, value)}
+    return known | {"xla_disable_hlo_passes": ",".join(passes)} if passes else known

@@ -19,6 +19,7 @@ def _family(name: str) -> ModuleType:
     return importlib.import_module(f"{__name__}.{name}")
 
 
+@functools.cache
 def catalogue() -> dict[str, Model]:
     """Every model by its dotted name."""
     members = (member for name in families() for member in vars(_family(name)).values())

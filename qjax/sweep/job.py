@@ -175,7 +175,8 @@ class Job:
         block, call = min(k.block for k in kernels), min(k.block * k.blocks for k in kernels)
         workers = max(cores(), jax.local_device_count())
         calls = min(tuning.LIGHT_CALLS, tuning.BULK_BYTES // (call * self.point_bytes))
-        most = call * max(calls if block == tuning.LARGEST_BLOCK else 1, 1)
+        self.light = block == tuning.LARGEST_BLOCK
+        most = call * max(calls if self.light else 1, 1)
         self._chunk_points = min(most, max(block, self.space.size // (4 * workers)))
         self._block, self._call = block, call
 

@@ -35,13 +35,16 @@ class Kernel:
         if isinstance(model, Model) and isinstance(setup, Setup):
             self._has_fallback = hasty and model.has_fallback
             traced = replace(program, shaping=setup._replace(hasty=self._has_fallback)).trace(operands, swept)
-            self.held = 2 * max(model.footprint(setup), traced.widest) if program.gradients else model.footprint(setup)
+            # What a derivative stores counts against the memory, but only what its loops touch against the cache.
+            touched = model.footprint(setup) * (2 if program.gradients else 1)
+            self.held = max(touched, 2 * traced.widest) if program.gradients else touched
             name = model.name
             # A simulator runs long on little memory, and of a user's function nothing is known.
             brief = most in tuning.SMALL_BLOCKS and not any(isinstance(p, Key) for p in model.parameters.values())
         else:
             traced = program.trace(operands, swept)
-            self.held, name, brief = 4 * traced.widest, "", False
+            self.held = touched = 4 * traced.widest
+            name, brief = "", False
         self._point, self.variables = traced.point, traced.variables
         require_memory(self.held, "one point of this sweep", "Use smaller sizes, or fewer metrics and gradients.")
         self.point_bytes = sum(
@@ -49,7 +52,7 @@ class Kernel:
         )
         device = jax.local_devices()[0]
         if device.platform == "cpu":
-            fits = min(tuning.cached_points(self.held, name), memory_limit() / (16 * cores() * self.held))
+            fits = min(tuning.cached_points(touched, name), memory_limit() / (16 * cores() * self.held))
             self.block = _power_of_two(min(fits, most))
             self.blocks = _power_of_two(min(tuning.BLOCKS_PER_CALL, tuning.CALL_BYTES / self.point_bytes / self.block))
             work = self.held * most if brief else math.inf

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from qjax._numerics import tuning
 from qjax._numerics.machine import cores, memory_limit, require_memory
 from qjax.sweep.dataset import to_dataset
 from qjax.sweep.job import Arrays, Job
@@ -30,7 +31,8 @@ def workers(job: Job) -> list[Any]:
     devices = jax.local_devices()
     if devices[0].platform != "cpu":
         return list(devices)
-    threads = max(min(max(cores(), len(devices)), int(memory_limit() / (4 * job.held))), 1)
+    wanted = max(cores() * (tuning.LIGHT_THREADS if job.light else 1), len(devices))
+    threads = max(min(wanted, int(memory_limit() / (4 * job.held))), 1)
     return [devices[i % len(devices)] for i in range(threads)]
 
 
