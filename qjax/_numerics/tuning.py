@@ -108,7 +108,7 @@ STORED_LEVELS = 128
 """Levels of `retrial.delays` whose values are held at once. A reverse pass over more computes each group again."""
 
 STORED_STATES = 2**20
-"""Up to this count times sources, a sweep of `retrial.retrials` at one count is differentiated in reverse mode."""
+"""Up to this count times sources, `retrial.retrials` is differentiated in reverse mode unless `count` is traced."""
 
 LEAST_FFT_CAPACITY = 32
 """Below this capacity, `method="auto"` of the resource models convolves directly."""

@@ -25,6 +25,15 @@ def test_a_sweep_at_one_count_has_the_slopes_of_finite_differences():
     np.testing.assert_allclose(slopes, (pmf[1:6] - pmf[6:]) / 2e-7, rtol=1e-5)
 
 
+def test_known_and_traced_counts_give_the_same_slopes():
+    def pmf(arrival_rate, count):
+        given = RATES | {"arrival_rate": arrival_rate, "sources": 4, "service": Gamma(1, 2)}
+        return qjax.retrial.retrials(**given, count=count).pmf @ np.array([1.0, 10.0, 100.0])
+
+    counts, both = np.array([0, 3, 9]), jax.value_and_grad(pmf)
+    np.testing.assert_allclose(jax.jit(lambda x: both(x, counts))(0.7), jax.jit(both)(0.7, counts), rtol=1e-11)
+
+
 def test_an_array_of_counts_shares_one_recursion():
     def pmf(count):
         return qjax.retrial.retrials(**RATES, sources=7, service=Gamma(1, 2), count=count).pmf

@@ -5,13 +5,14 @@ from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qjax._declare import Extent, Field, Size, model, result
 from qjax._numerics import tuning
 from qjax._numerics.lanes import lane_max
 from qjax._numerics.partials import by_partials
-from qjax._numerics.ranges import Range
+from qjax._numerics.ranges import Range, is_traced
 from qjax._numerics.special import power
 from qjax.dist import Continuous
 from qjax.models.retrial.limit import CELLS, CONVERGED, UNIQUE, least_root
@@ -43,11 +44,13 @@ class Retrials(NamedTuple):
 
 @dataclass(frozen=True)
 class _Count(Size):
-    """A count that a large job compiles for, if it is the same at every point. Its bound is then itself, or else 0."""
+    """A count whose bound is the length of a loop, or 0 if it is traced. Counts of similar size share compiled code."""
 
     def extent(self, name: str, value: Any, given: dict[str, int], *, sloped: bool, specialise: bool) -> Extent:
-        known = super().extent(name, value, given, sloped=sloped, specialise=specialise).value
-        return Extent(None, known or 0, True)
+        if is_traced(value):
+            return Extent(None, 0, True)
+        top = int(np.max(value, initial=1, where=self.range.holds(value)))
+        return Extent(None, top if specialise else max(2 ** (top - 1).bit_length(), 8), True)
 
 
 def _stored_steps(sources: int, count: int) -> int:
@@ -68,12 +71,18 @@ def _retrial_pmf(system: System, chain: Chain, count: Array, steps: int) -> Arra
         return Terms(attempt, held * now.idle, now.down), jnp.where(k == count, total, chance)
 
     start = Terms(success, 0 * success, 0 * success), (found.idle * success).sum()
-    last = steps or lane_max(count.astype(jnp.int32))
-    return lax.fori_loop(1, last + 1, jax.checkpoint(one_more, prevent_cse=False), start)[1]
+    last = lane_max(count.astype(jnp.int32))
+
+    def if_needed(k: Array, state: tuple[Terms, Array]) -> tuple[Terms, Array]:
+        return lax.cond(k <= last, one_more, lambda _, same: same, k, state)
+
+    if not steps:
+        return lax.fori_loop(1, last + 1, one_more, start)[1]
+    return lax.fori_loop(1, steps + 1, jax.checkpoint(if_needed, prevent_cse=False), start)[1]
 
 
 def _retrial_law(system: System, count: Array, steps: int = 0) -> tuple[Array, Array, Array]:
-    """The chance of `count` retrials, their mean and their variance. `steps` is the count if it is known, or 0."""
+    """The chance of `count` retrials, their mean and their variance. `steps` bounds the count, or is 0."""
     chain = chain_of(system)
     # Pairs of retries: the rate of a retry in each state, times the mean number that follow it.
     left, stay = time_left(system, chain, 0.0), chain.stay
