@@ -10,7 +10,7 @@ from tests.helpers import assert_matches, reference
 mp.mp.dps = 50
 
 
-def link(loads, demands, capacity, queue=0):
+def link(loads, demands, capacity, queue=0, kind=float):
     """Equation (4) in extended precision, with no scaling."""
     q = [mp.mpf(1)]
     for n in range(1, capacity + queue + 1):
@@ -18,10 +18,10 @@ def link(loads, demands, capacity, queue=0):
         q[-1] /= min(n, capacity)
     total = mp.fsum(q)
     return {
-        "blocking": [float(mp.fsum(q[-t:]) / total) for t in demands],
-        "mean_occupied": float(mp.fsum(min(n, capacity) * w for n, w in enumerate(q)) / total),
-        "mean_queued": float(mp.fsum(max(n - capacity, 0) * w for n, w in enumerate(q)) / total),
-        "occupancy": [float(w / total) for w in q],
+        "blocking": [kind(mp.fsum(q[-t:]) / total) for t in demands],
+        "mean_occupied": kind(mp.fsum(min(n, capacity) * w for n, w in enumerate(q)) / total),
+        "mean_queued": kind(mp.fsum(max(n - capacity, 0) * w for n, w in enumerate(q)) / total),
+        "occupancy": [kind(w / total) for w in q],
     }
 
 
@@ -63,16 +63,33 @@ def test_a_link_of_100_000_units_is_erlang_b():
     assert_matches(np.array(jax.value_and_grad(blocking)(99_000.0)), expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("demands", [(1, 3), (2, 30)])
-def test_the_derivatives_without_a_queue_equal_those_through_the_recursion(demands):
-    def results(loads, **queue):
-        found = qjax.multirate.link(loads=loads, demands=demands, capacity=np.array([7, 40]), **queue)
-        return found.blocking, found.mean_occupied, found.occupancy[:, :41]
+@pytest.mark.parametrize(
+    ("demands", "capacity", "queue"),
+    [((1, 3), [7, 40], [0, 0]), ((2, 30), [7, 40], [0, 0]), ((1, 3), [2, 600], [9, 4]), ((2, 30), [45, 7], [0, 300])],
+)
+def test_derivatives_equal_differences_in_extended_precision(demands, capacity, queue):
+    def results(loads):
+        return qjax.multirate.link(loads=loads, demands=demands, capacity=np.array(capacity), queue=np.array(queue))
 
+    slopes, step = jax.jit(jax.jacfwd(results)), mp.mpf(10) ** -25
     for loads in np.array([[9, 1.5], [0, 0], [400, 90]]):
-        expected = jax.jacfwd(results)(loads, max_queue=1)
-        for found, value in zip(jax.jacrev(results)(loads), expected, strict=True):
-            assert_matches(found, value, rtol=1e-8, atol=1e-15)
+        found = slopes(loads)
+        for i, j in np.ndindex(2, 2):
+            here, moved = (link(loads + h * np.eye(2)[j], demands, capacity[i], queue[i], mp.mpf) for h in (0, step))
+            for name, value in here.items():
+                expected = np.array((np.array(moved[name]) - value) / step, float, ndmin=1)
+                slope = np.atleast_1d(getattr(found, name)[i, ..., j])[: expected.size]
+                assert_matches(slope, expected, rtol=1e-7, atol=1e-14 * float(max(np.max(value), 1)))
+
+
+@pytest.mark.parametrize("wide", [True, False])
+def test_a_link_far_below_its_bounds_has_the_gradient_of_one_at_them(wide):
+    def queued(loads, **bounds):
+        return qjax.multirate.link(loads=loads, demands=[1, 20], capacity=192, queue=160, **bounds).mean_queued
+
+    with jax.enable_x64(wide):
+        found = jax.grad(queued)(np.array([105.0, 13.0]), max_capacity=300, max_queue=500)
+    assert_matches(found, jax.jacfwd(queued)(np.array([105.0, 13.0])), rtol=1e-9 if wide else 1e-3)
 
 
 def test_real_sizes_interpolate_between_whole_ones():
