@@ -7,25 +7,34 @@ from functools import partial
 import numpy as np
 
 from experiments.benchmarks.timing import duration, race
-from experiments.benchmarks.workloads import EVERY, FRACTIONAL, LINK, PRIORITY, RETRIAL, SIGNALS, Workload
+from experiments.benchmarks.workloads import EVERY, FRACTIONAL, LINK, PRIORITY, RETRIAL, Workload
 from qjax import dist
+from qjax.models import catalogue
 
 _TABLE = np.random.default_rng(0).uniform(0, 0.6, (50, 51))
 OTHER_SETTINGS = {
     "a whole jump table": PRIORITY.varied(16_000, jump=_TABLE),
     "`mean_queued` with a queue of 20": LINK.varied(10**6, metric="mean_queued", queue=20),
+    "`blocking` of four classes with that queue": LINK.varied(10**6, queue=20),
     "a count of 100": RETRIAL.varied(4000, model="retrial.retrials", metric="pmf", count=100),
     "gamma demands": FRACTIONAL.varied(40_000, "demand.shape", demand=dist.Gamma(5, 2)),
     "lognormal demands": FRACTIONAL.varied(400, "demand.cv", demand=dist.LogNormal(5, 1)),
-    "`capacity` as an input too": LINK.varied(10**6, "capacity"),
-    "`servers` and `capacity` as inputs too": SIGNALS.varied(10_000, "servers", "capacity"),
+    "one uniform law for all points": replace(
+        FRACTIONAL.varied(40_000, demand=dist.Uniform(1, 9)),
+        axes={"load": (0.2, 1.2), "capacity": (20, 40)},
+        inputs=("load", "demand.low", "demand.high", "capacity", "at"),
+    ),
 }
 
 
 def _cost(work: Workload) -> str:
     sweep = partial(replace(work, points=max(work.points // 4, min(work.points, 400))).sweep, metrics=work.metric)
-    (alone, found), (both, _) = race(sweep, partial(sweep, gradients=work.inputs), rounds=3)
-    return f"{duration(alone / found.status.size)}; {both / alone:.1f}× with the gradient"
+    real = [key for key, size in catalogue()[work.model].sizes.items() if key in work.fixed and not size.range.whole]
+    sizes = tuple(key for key in real if key not in work.inputs)
+    wanted = {"with the gradient": work.inputs} | ({"with its sizes too": work.inputs + sizes} if sizes else {})
+    (alone, found), *others = race(sweep, *(partial(sweep, gradients=keys) for keys in wanted.values()), rounds=3)
+    ratios = (f"{seconds / alone:.1f}× {label}" for label, (seconds, _) in zip(wanted, others, strict=True))
+    return "; ".join([duration(alone / found.status.size), *ratios])
 
 
 def run() -> Iterator[tuple[str, str]]:

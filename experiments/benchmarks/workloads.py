@@ -159,7 +159,7 @@ EVERY = (
     RETRIAL,
     RETRIAL.varied(40_000, model="retrial.asymptotic", metric="kappa1"),
     RETRIAL.varied(10_000, model="retrial.retrials", metric="pmf", count=3),
-    RETRIAL.varied(64, model="retrial.delays", metric="waiting_cdf", at=100),
+    RETRIAL.varied(64, "at", model="retrial.delays", metric="waiting_cdf", at=100),
     PRIORITY,
     PRIORITY.varied(4900, model="priority.merged", metric="low_loss"),
 )

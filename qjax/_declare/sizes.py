@@ -29,6 +29,8 @@ class Extent(NamedTuple):
     """Whether the value is known to be whole, so that nothing needs interpolating."""
     sloped: bool = False
     """Whether a first derivative, and no higher one, will be taken in this whole value."""
+    fixed: int | None = None
+    """A sloped value that is the same at every point, if the model needs no bound for it and may compile for it."""
 
 
 class TracedSizeError(ValueError):
@@ -67,8 +69,9 @@ class Size(Number):
             raise ValueError(f"{name} must be in [{self.range.low:g}, {self.bounds[0]}={own}], got {top:.15g}")
         whole = (specialise or not sloped) and bool(np.all(known == known.round()))
         bound = own if own is not None else math.floor(top) + 1 if sloped else math.ceil(top)
-        single = whole and not sloped and np.ndim(value) == 0 and (bound == top if self.bounds else specialise)
-        return Extent(int(top) if single else None, bound if self.bounds else 0, whole, whole and sloped)
+        alone = whole and np.ndim(value) == 0 and (bound == top and not sloped if self.bounds else specialise)
+        single, bound = int(top) if alone else None, bound if self.bounds else 0
+        return Extent(None, bound, whole, whole, single) if sloped else Extent(single, bound, whole)
 
 
 def _blend(pair: Array, field: Field, share: Array) -> Array:
@@ -113,9 +116,9 @@ def interpolate(at_whole: Callable[..., Any], *sizes: Extent, field: Field | Non
     `in_turn` loops over the two whole sizes instead of batching them, which is faster where they share no work.
     """
     field, sloped = field or Field(), [i for i, size in enumerate(sizes) if size.sloped]
-    here = {i: lax.stop_gradient(sizes[i].value) for i in sloped}
+    here: dict[int, Any] = {i: sizes[i].fixed or lax.stop_gradient(sizes[i].value) for i in sloped}
 
-    def at(values: dict[int, Array]) -> Any:
+    def at(values: dict[int, Any]) -> Any:
         moved = [size._replace(value=values.get(i, size.value)) for i, size in enumerate(sizes)]
         return _between(at_whole, moved, field, in_turn)
 
@@ -124,7 +127,13 @@ def interpolate(at_whole: Callable[..., Any], *sizes: Extent, field: Field | Non
         return found
     # At a corner, first derivatives need only the value at the far end of each edge that meets there.
     signs = {i: jnp.where(here[i] < (sizes[i].bound or math.inf), 1.0, -1.0) for i in sloped}
-    ends = without_derivatives(lambda: lax.map(at, {i: here[i] + signs[i] * np.equal(sloped, i) for i in sloped}))
+
+    def far_ends() -> Any:
+        if len(sizes) == 1 and sizes[0].fixed:
+            return jax.tree.map(lambda far: far[None], at_whole(sizes[0].fixed + 1))
+        return lax.map(at, {i: here[i] + signs[i] * np.equal(sloped, i) for i in sloped})
+
+    ends = without_derivatives(far_ends)
     for edge, i in enumerate(sloped):
         pair = jax.tree.map(lambda near, far, edge=edge: jnp.stack([near, far[edge]]), found, ends)
         share = signs[i] * (sizes[i].value - here[i])

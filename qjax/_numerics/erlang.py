@@ -1,6 +1,7 @@
 """Erlang's loss function for real servers: its odds and its inverses."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array, lax
 from qjax._numerics import tuning
 from qjax._numerics.quadrature import gamma_rule
 from qjax._numerics.roots import implicit_root, search_root
-from qjax._numerics.special import deviance, log, polynomial, precision
+from qjax._numerics.special import deviance, log, polynomial, precision, scaled_exponential_integral
 
 
 class Integral(NamedTuple):
@@ -61,19 +62,20 @@ def loss(load: Array, servers: Array) -> Array:
     return near_no_load(jnp.exp(log_loss(jnp.where(load > 0, load, 1.0), servers)), load, servers, 1.0, 0.5)
 
 
+def _falling(servers: int) -> list[float]:
+    """The coefficients of 1/B = Σ n!/(n−k)! load^−k. In powers of n/load they only fall, to about e^−n."""
+    return list(itertools.accumulate(range(servers, 0, -1), lambda c, left: c * left / servers, initial=1.0))
+
+
+def _in_chains(coefficients: list[Any], x: Array) -> Array:
+    stride = tuning.ERLANG_CHAINS
+    return polynomial([polynomial(coefficients[i::stride], x**stride) for i in range(len(coefficients))[:stride]], x)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def whole_loss(load: Array, servers: int) -> Array:
     """B by the recursion 1/B(n) = 1 + (n/load)/B(n−1), unrolled. Where 1/B overflows, B is rightly 0."""
-    if servers == 0:
-        return jnp.ones_like(load)
-    # 1/B = Σ n!/(n−k)! load^−k. In powers of n/load the coefficients only fall, to about e^−n.
-    coefficients = [1.0]
-    for k in range(servers):
-        coefficients.append(coefficients[-1] * (servers - k) / servers)
-    x = servers / load
-    stride = tuning.ERLANG_CHAINS
-    chains = [polynomial(coefficients[i::stride], x**stride) for i in range(min(stride, servers + 1))]
-    return 1 / polynomial(chains, x)
+    return 1 / _in_chains(_falling(servers), servers / load) if servers else jnp.ones_like(load)
 
 
 @whole_loss.defjvp
@@ -85,6 +87,16 @@ def _whole_loss_jvp(servers: int, primals: tuple[Array], tangents: tuple[Array])
     share = 1 / (servers + load * fewer)
     value = load * fewer * share
     return value, servers * share * (fewer - value) * tangent
+
+
+def whole_loss_slope(load: Array, blocking: Array, servers: int) -> Array:
+    """The derivative of B in real servers at a whole number above 0. That of 1/B at no servers is e^load E1(load)."""
+    some = jnp.where(load > 0, load, 1.0)
+    harmonic: list[Any] = list(itertools.accumulate(range(servers, 0, -1), lambda h, left: h + 1 / left, initial=0.0))
+    harmonic[-1] += scaled_exponential_integral(some)
+    small = 2.0**-11  # no entry of `harmonic` reaches its inverse, so this sum overflows only after 1/B does
+    change = _in_chains([small * c * h for c, h in zip(_falling(servers), harmonic, strict=True)], servers / some)
+    return tuning.once(jnp.where(blocking > 0, -(change * blocking / small) * blocking, 0.0))
 
 
 def bracket_servers(a: Array, odds: Array) -> tuple[Array, Array, Array]:

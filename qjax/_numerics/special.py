@@ -63,6 +63,16 @@ def deviance(k: Array, mean: Array) -> Array:
     return jnp.where(jnp.abs(v) < 0.2, series, k * (log(k) - log(mean)) + mean - k)
 
 
+def scaled_exponential_integral(x: Array) -> Array:
+    """e^x E1(x) for x > 0, with no loop: by its series below 4, and a continued fraction above."""
+    near, y = jnp.minimum(x, 4.0), 1 / jnp.maximum(x, 4.0)
+    series = near * polynomial([(-1) ** k / ((k + 1) * math.factorial(k + 1)) for k in range(29)], near)
+    top, bottom = jnp.ones_like(y), jnp.zeros_like(y)
+    for k in range(20, 0, -1):
+        top, bottom = (1 + (2 * k - 1) * y) * top - (k * y) ** 2 * bottom, top
+    return jnp.where(x < 4, jnp.exp(near) * (series - jnp.log(near) - jnp.euler_gamma), y * bottom / top)
+
+
 def stirling_error(k: Array) -> Array:
     """log k! − log(√(2πk) (k/e)^k) for k > 0."""
     large = k >= 15

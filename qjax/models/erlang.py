@@ -21,10 +21,12 @@ _QUADRATURE: dict[str, Any] = {"footprint": lambda: 256}
 _GROUP: dict[str, Any] = {"load": _LOAD, "servers": _SERVERS, "example": {"load": 10.0, "servers": 12}, **_QUADRATURE}
 
 
+def _unrolls(servers: Any) -> bool:
+    return isinstance(servers, int) and servers <= min(tuning.UNROLLED_SERVERS, -0.6 * precision().minexp)
+
+
 def _loss(load: Array, servers: Any) -> Array:
-    if isinstance(servers, int) and servers <= min(tuning.UNROLLED_SERVERS, -0.6 * precision().minexp):
-        return erlang.whole_loss(load, servers)
-    return erlang.loss(load, jnp.asarray(servers, float))
+    return erlang.whole_loss(load, servers) if _unrolls(servers) else erlang.loss(load, jnp.asarray(servers, float))
 
 
 @model("erlang_b", **_GROUP)
@@ -33,6 +35,9 @@ def erlang_b(load: Array, servers: Extent) -> Annotated[Array, _BLOCKING]:
 
     B = load^x e^−load / Γ(x + 1, load) with x = servers.
     """
+    if (n := servers.fixed) and _unrolls(n):
+        blocking = erlang.whole_loss(load, n)
+        return blocking + (servers.value - n) * erlang.whole_loss_slope(*lax.stop_gradient((load, blocking)), n)
     return _loss(load, servers.value)
 
 

@@ -1,5 +1,6 @@
 """A sweep's slopes in whole sizes, against differences of the model's own values."""
 
+import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +9,13 @@ import qjax
 from qjax import dist
 
 LOSS = {"loads": [2.0], "demands": [dist.Geometric(2)], "method": "direct"}
+
+
+def test_one_fixed_size_slopes_as_a_swept_one():
+    options = {"model": "erlang_c", "gradients": ["servers", "load"]}
+    fixed = qjax.sweep(grid={"load": [0, 2, 7]}, fixed={"servers": 5}, **options)
+    swept = qjax.sweep(grid={"load": [0, 2, 7], "servers": [5]}, **options)
+    assert_allclose(fixed.to_array(), swept.to_array()[..., 0], rtol=1e-10)
 
 
 def test_two_whole_sizes_slope_towards_the_next_one_up_or_down_at_a_bound():
@@ -41,3 +49,13 @@ def test_the_slopes_are_those_of_the_interpolation(model, grid, fixed, metric):
     for key, values in grid.items():
         there = steps[metric].sel(grid | {key: np.add(values, 1e-7)})
         assert_allclose(ds[f"d_{metric}_d_{key}"], (there.values - here.values) / 1e-7, rtol=1e-5)
+
+
+@pytest.mark.parametrize("servers", [0, 1, 100])
+def test_erlang_b_at_one_number_of_servers_has_the_slope_of_its_gamma_function(servers):
+    loads = [1e-300, 1e-3, 0.05, 1.0, 3.99, 4.0, 20.0, 100.0, 1e9]
+    ds = qjax.sweep("erlang_b", {"load": [0, *loads]}, {"servers": servers}, gradients=["servers", "load"])
+    with mp.workdps(60):
+        expected = [mp.diff(lambda x, a=a: a**x * mp.exp(-a) / mp.gammainc(x + 1, a), servers, h=1e-20) for a in loads]
+    assert_allclose(ds.d_erlang_b_d_servers, np.array([0, *expected], float), rtol=1e-10, atol=1e-290)
+    assert np.isfinite(ds.d_erlang_b_d_load).all()
