@@ -12,6 +12,7 @@ from qjax._numerics.divisors import whole_steps
 from qjax._numerics.incomplete import binomial, binomial_tails, gamma_tails
 from qjax._numerics.lanes import any_lane
 from qjax._numerics.special import poisson, polynomial, power
+from qjax._numerics.tuning import once
 from qjax.dist import Binomial, Deterministic, Gamma, Geometric, Law, Poisson, Uniform
 
 
@@ -77,7 +78,8 @@ def _many_uniforms(k: Array, t: Array) -> Array:
     step = 2 * math.pi / 14 * jnp.sqrt((12 + saddle**2) / k)  # a period of 14 tilted standard deviations
     s = saddle + 1j * step * (jnp.arange(32) + 0.5)
     centred = s * (t - k / 2) + k * polynomial([0, 1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800], s * s)
-    terms = jnp.exp(jnp.where(jnp.abs(s) < 0.5, centred, s * t + k * jnp.log((1 - jnp.exp(-s)) / s))) * step / math.pi
+    exponent = jnp.where(jnp.abs(s) < 0.5, centred, s * t + k * jnp.log((1 - jnp.exp(-s)) / s))
+    terms = once(jnp.exp(exponent) * step / math.pi)
     return jnp.stack([(terms / s).real.sum(-1), terms.real.sum(-1)])
 
 
