@@ -110,6 +110,9 @@ STORED_LEVELS = 128
 STORED_STATES = 2**20
 """Up to this count times sources, `retrial.retrials` is differentiated in reverse mode unless `count` is traced."""
 
+STORED_COUNTS = 128
+"""The same for the largest of several counts. Room to store more steps would leave few of them to share a recursion."""
+
 LEAST_FFT_CAPACITY = 32
 """Below this capacity, `method="auto"` of the resource models convolves directly."""
 

@@ -104,3 +104,11 @@ def test_a_law_can_be_differentiated_whole():
 
 def test_a_bound_is_accepted_where_none_is_needed():
     assert_matches(jax.jit(lambda n: qjax.erlang_b(1, n, max_servers=9))(2), 0.2)
+
+
+def test_concrete_values_inside_a_callers_jit_run_the_model_once():
+    def scaled(x):
+        return x * loss(demands=dist.Geometric([2.0, 3.0]), capacity=40).blocking
+
+    assert str(jax.make_jaxpr(scaled)(1.0)).count("name=_broadcast") == 1
+    assert_matches(jax.jit(scaled)(2.0), scaled(2.0))

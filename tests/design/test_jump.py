@@ -7,6 +7,7 @@ import pytest
 import qjax
 from experiments.design import oracles, quality, train_policy
 from qjax import design
+from qjax._numerics import machine
 from tests.helpers import reference
 
 SYSTEM = {"high_rate": 0.5, "low_rate": 0.45, "service_rate": 1, "high_buffer": 8, "low_buffer": 8}
@@ -86,6 +87,12 @@ def test_a_weighted_sum_under_a_lower_limit_beats_every_table_of_a_fine_grid():
 def test_mistakes_are_named(change, message):
     with pytest.raises(ValueError, match=message):
         design.jump_probabilities(**SYSTEM | change)
+
+
+def test_a_batch_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(machine, "memory_limit", lambda: 2**27)
+    with pytest.raises(machine.TooLargeError, match=r"100,000 problems would need .* Solve fewer at once"):
+        design.jump_probabilities(**SYSTEM | {"high_rate": np.linspace(0.1, 0.5, 100_000)})
 
 
 def test_a_network_trained_in_float32_comes_near_the_optimum():

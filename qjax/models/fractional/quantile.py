@@ -19,7 +19,7 @@ def _sure(found: Tails, risk: Array) -> Array:
     return found.error <= jnp.maximum(jnp.abs(found.survival - risk), _RISK_ERROR * risk)
 
 
-def _whole_steps(load: Array, law: Law, risk: Array, step: Array) -> Array:
+def _least_steps(load: Array, law: Law, risk: Array, step: Array) -> Array:
     """The least number of steps that meets the risk, by doubling from the mean and then bisection."""
 
     def middle(low: Array, high: Array) -> Array:
@@ -74,7 +74,7 @@ def quantile(load: Array, law: Law, risk: Array) -> Array:
         if isinstance(law, Atoms):
             step = common_step(law)
             step = jnp.where(step > 0, step, lax.stop_gradient(jnp.where(law.mean > 0, law.mean, 1.0)) * 2.0**-16)
-        amount = step * without_derivatives(_whole_steps, load, law, risk, step)
+        amount = step * without_derivatives(_least_steps, load, law, risk, step)
     else:
         needed = -jnp.expm1(-load) > risk
         amount = jnp.where(needed, _smooth(jnp.where(needed, load, 1.0), law, jnp.where(needed, risk, 0.5)), 0.0)

@@ -44,12 +44,14 @@ class Retrials(NamedTuple):
 
 @dataclass(frozen=True)
 class _Count(Size):
-    """A count whose bound is the length of a loop, or 0 if it is traced. Counts of similar size share compiled code."""
+    """A count whose bound is the length of a loop, or 0 for any length. Similar counts share compiled code."""
 
     def extent(self, name: str, value: Any, given: dict[str, int], *, sloped: bool, specialise: bool) -> Extent:
         if is_traced(value):
             return Extent(None, 0, True)
         top = int(np.max(value, initial=1, where=self.range.holds(value)))
+        if np.size(value) > 1 and top > tuning.STORED_COUNTS:
+            return Extent(None, 0, True)
         return Extent(None, top if specialise else max(2 ** (top - 1).bit_length(), 8), True)
 
 
