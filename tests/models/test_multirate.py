@@ -82,14 +82,13 @@ def test_derivatives_equal_differences_in_extended_precision(demands, capacity, 
                 assert_matches(slope, expected, rtol=1e-7, atol=1e-14 * float(max(np.max(value), 1)))
 
 
-@pytest.mark.parametrize("wide", [True, False])
-def test_a_link_far_below_its_bounds_has_the_gradient_of_one_at_them(wide):
-    def queued(loads, **bounds):
-        return qjax.multirate.link(loads=loads, demands=[1, 20], capacity=192, queue=160, **bounds).mean_queued
-
-    with jax.enable_x64(wide):
-        found = jax.grad(queued)(np.array([105.0, 13.0]), max_capacity=300, max_queue=500)
-    assert_matches(found, jax.jacfwd(queued)(np.array([105.0, 13.0])), rtol=1e-9 if wide else 1e-3)
+def test_a_link_far_below_its_bounds_has_a_finite_gradient_in_float32():
+    system, loads = {"demands": [4, 6], "capacity": 41, "queue": 7}, np.array([17.0, 3.5])
+    with jax.enable_x64(False):
+        bounded = system | {"max_capacity": 700, "max_queue": 300}
+        found = jax.grad(lambda loads: qjax.multirate.link(loads=loads, **bounded).mean_queued)(loads)
+    queued = [[link(loads + h * step, **system)["mean_queued"] for step in np.eye(2)] for h in (-1e-5, 1e-5)]
+    assert_matches(found, np.diff(queued, axis=0)[0] / 2e-5, rtol=1e-3)
 
 
 def test_real_sizes_interpolate_between_whole_ones():

@@ -15,7 +15,7 @@ def test_one_fixed_size_slopes_as_a_swept_one():
     options = {"model": "erlang_c", "gradients": ["servers", "load"]}
     fixed = qjax.sweep(grid={"load": [0, 2, 7]}, fixed={"servers": 5}, **options)
     swept = qjax.sweep(grid={"load": [0, 2, 7], "servers": [5]}, **options)
-    assert_allclose(fixed.to_array(), swept.to_array()[..., 0], rtol=1e-10)
+    assert_allclose(fixed.to_dataarray(), swept.to_dataarray()[..., 0], rtol=1e-10)
 
 
 def test_two_whole_sizes_slope_towards_the_next_one_up_or_down_at_a_bound():
