@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from qjax.cli import comparison_plot
 from qjax.cli.comparison import Comparison
-from qjax.cli.output import print_table, save_figure
+from qjax.cli.figures import save_figure
+from qjax.cli.output import print_table
 from qjax.cli.simulate import print_comparison
 
 FOLDER = Path("out/papers")

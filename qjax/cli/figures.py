@@ -19,13 +19,18 @@ def plot_text(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def new_panels(count: int, width: float = 4.6, height: float = 3.5) -> tuple["Figure", list[Any]]:
-    """A figure and its panels, each about this size in inches. It needs no display and changes no setting."""
+def new_figure(width: float, height: float) -> "Figure":
+    """An empty figure of this size in inches. It needs no display and changes no setting of matplotlib."""
     from matplotlib.figure import Figure
 
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def new_panels(count: int, width: float = 4.6, height: float = 3.5) -> tuple["Figure", list[Any]]:
+    """A figure and its panels, each about this size in inches."""
     across = 2 if count == 4 else min(count, 3)
     down = math.ceil(count / across)
-    figure = Figure(figsize=(max(width * across, 6.4), max(height * down, 4.2)), layout="constrained")
+    figure = new_figure(max(width * across, 6.4), max(height * down, 4.2))
     return figure, [figure.add_subplot(down, across, i + 1) for i in range(count)]
 
 
