@@ -128,7 +128,9 @@ _FAST_RUN = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # short sums are faster compiled than in this library
 }
 _FAST_RUN_OF = {"retrial.delays": {"xla_cpu_use_fusion_emitters": False}}  # the newer ones crawl on complex numbers
-_DROPS_ONCE = "cse_barrier_expander"  # in JAX 0.10 this pass removes the marks of `once` before they count
+# Before JAX 0.11.2 the first of these passes removes the marks of `once` before they count. The second makes one kernel
+# of a loop over a few numbers, and fails to compile if a mark is left in it. So both run, or neither.
+_AGAINST_ONCE = ["cse_barrier_expander", "small-while-loop-hoisting"] if jax.__version_info__ < (0, 11, 2) else []
 _SPLITS_KERNELS = "cpu-parallel-task-assigner"
 
 
@@ -146,14 +148,15 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def compiler_options(held: float, model: str = "", one_core: bool = False) -> dict[str, Any]:
+def compiler_options(held: float, model: str = "", one_core: bool = False, marked: bool = False) -> dict[str, Any]:
     """XLA's options for one of qjax's own programs, whose points hold this many bytes in all. Nothing global is set.
 
     `one_core` is for a caller that runs the program on every core at once, so that splitting a kernel only adds waits.
+    `marked` is for a program that uses `once`, whose marks then count in every version of JAX.
     Options come and go between versions of JAX, so those that this one lacks are left out.
     """
     quick = held < QUICK_BYTES
     wanted: dict[str, Any] = _QUICK_START if quick else _FAST_RUN | _FAST_RUN_OF.get(model, {})
-    passes = [_DROPS_ONCE] * (not quick) + [_SPLITS_KERNELS] * one_core
+    passes = _AGAINST_ONCE * (marked and not quick) + [_SPLITS_KERNELS] * one_core
     known = {option: value for option, value in wanted.items() if _is_known(option, value)}
     return known | {"xla_disable_hlo_passes": ",".join(passes)} if passes else known

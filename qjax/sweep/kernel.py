@@ -56,7 +56,7 @@ class Kernel:
             self.block = _power_of_two(min(fits, most))
             self.blocks = _power_of_two(min(tuning.BLOCKS_PER_CALL, tuning.CALL_BYTES / self.point_bytes / self.block))
             work = self.held * most if brief else math.inf
-            options = tuning.compiler_options(work, name, one_core=most > 1)
+            options = tuning.compiler_options(work, name, one_core=most > 1, marked=traced.marked)
         else:
             self.block, self.blocks, options = device_block(device, self.held + self.point_bytes, most), 1, None
         self._compiled = jax.jit(self._loop, compiler_options=options)

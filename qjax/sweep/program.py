@@ -40,6 +40,8 @@ class Traced(NamedTuple):
     variables: dict[str, Variable]
     widest: float
     """The bytes of the widest array on the way."""
+    marked: bool
+    """Whether it uses `tuning.once`."""
 
 
 class Constants:
@@ -145,7 +147,10 @@ class Program:
             outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(args))
             return dict(zip(sorted(shapes), outputs, strict=True))
 
-        return Traced(replay, variables, max(_array_bytes(traced.jaxpr), default=8))
+        equations = list(_equations(traced.jaxpr))
+        sizes = (math.prod(getattr(out.aval, "shape", ())) for equation in equations for out in equation.outvars)
+        marked = any(equation.primitive.name == "optimization_barrier" for equation in equations)
+        return Traced(replay, variables, 8.0 * max(sizes, default=1), marked)
 
 
 def _axes(name: str, field: Field, count: int) -> tuple[str, ...]:
@@ -154,8 +159,7 @@ def _axes(name: str, field: Field, count: int) -> tuple[str, ...]:
     return tuple(f"{name}_axis{i}" for i in range(count - len(declared))) + declared
 
 
-def _array_bytes(jaxpr: Any) -> Iterator[float]:
-    for equation in jaxpr.eqns:
-        yield from (8.0 * math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    yield from jaxpr.eqns
     for inner in jax.extend.core.subjaxprs(jaxpr):
-        yield from _array_bytes(inner)
+        yield from _equations(inner)

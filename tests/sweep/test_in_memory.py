@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import qjax
 from qjax import dist
+from qjax._numerics import tuning
 from qjax._numerics.machine import TooLargeError
 from qjax.sweep.kernel import device_block
 from qjax.sweep.space import Space
@@ -252,3 +253,25 @@ def test_a_block_respects_the_memory_of_an_accelerator(memory):
             return {"bytes_limit": memory}
 
     assert memory / 64 < device_block(Device(), 10**5, 2**24) * 10**5 < memory / 2
+
+
+@pytest.mark.parametrize("points", [3, 300])
+def test_a_loop_over_single_numbers_compiles_with_stored_values_in_it(points):
+    def chain(x, start):
+        def step(value, _):
+            stored = tuning.once(value * value + 1)
+            return stored / (1 + stored), None
+
+        return x * jax.lax.scan(step, start, length=20)[0]
+
+    x, value = np.arange(float(points)), 0.5
+    for _ in range(20):
+        value = (value * value + 1) / (value * value + 2)
+    np.testing.assert_allclose(qjax.sweep(chain, {"x": x}, {"start": 0.5}).chain, x * value, rtol=1e-14)
+
+
+def test_a_long_sweep_of_retrial_counts_alone_is_a_whole_law():
+    given = qjax.retrial.retrials.example
+    ds = qjax.sweep("retrial.retrials", {"count": np.arange(1001)}, given)
+    assert float(ds.pmf.sum()) == pytest.approx(1, abs=1e-12)
+    assert float((ds.pmf * ds["count"]).sum()) == pytest.approx(float(ds["mean"][0]), rel=1e-11)
