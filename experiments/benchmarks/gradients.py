@@ -17,6 +17,7 @@ OTHER_SETTINGS = {
     "`mean_queued` with a queue of 20": LINK.varied(10**6, metric="mean_queued", queue=20),
     "`blocking` of four classes with that queue": LINK.varied(10**6, queue=20),
     "a count of 100": RETRIAL.varied(4000, model="retrial.retrials", metric="pmf", count=100),
+    "a count of 1,000": RETRIAL.varied(400, model="retrial.retrials", metric="pmf", count=1000),
     "gamma demands": FRACTIONAL.varied(40_000, "demand.shape", demand=dist.Gamma(5, 2)),
     "lognormal demands": FRACTIONAL.varied(400, "demand.cv", demand=dist.LogNormal(5, 1)),
     "one uniform law for all points": replace(

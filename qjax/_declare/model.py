@@ -172,6 +172,10 @@ class Model:
         corners = 2 ** sum(not extent.whole and extent.bound > 0 for _, extent in setup.extents)
         return float(numbers) * corners * precision().dtype.itemsize
 
+    def shares_work(self, varying: Collection[str]) -> bool:
+        """Whether points that differ in just these arguments cost about as much together as one does."""
+        return bool(varying) and all(key in self.sizes and self.sizes[key].shared for key in varying)
+
     def require_room(self, setup: Setup) -> None:
         """Refuse sizes at which even one point cannot fit in memory."""
         shape = dict(setup.static) | {key: extent.bound for key, extent in setup.extents if extent.bound}
@@ -225,8 +229,10 @@ class Model:
             raise ValueError(f"the leading axes of these arguments do not broadcast: {listed}") from None
 
     def _broadcast(self, setup: Setup, operands: dict[str, Any]) -> Any:
-        leading = [shape for found in self.batch_shapes(operands).values() for shape in found]
-        most = int(tuning.CALL_HELD_BYTES / self.footprint(setup))
+        shapes = self.batch_shapes(operands)
+        leading = [shape for found in shapes.values() for shape in found]
+        shared = self.shares_work([key for key, found in shapes.items() if any(found)])
+        most = math.prod(self._batch(operands)) if shared else int(tuning.CALL_HELD_BYTES / self.footprint(setup))
         return broadcast_map(lambda one: self.point(setup, one)[0], operands, leading, max(most, 1))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

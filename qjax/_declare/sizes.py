@@ -45,6 +45,8 @@ class Size(Number):
     """Keywords that bound it when traced: its own, then fallbacks. None are needed if it shapes no array."""
     needless: tuple[str, ...] = ()
     """Such keywords that are accepted all the same, so that callers can treat every model alike."""
+    shared: bool = False
+    """Whether points that differ in this alone share nearly all of their work and memory."""
 
     def extent(self, name: str, value: Any, given: dict[str, int], *, sloped: bool, specialise: bool) -> Extent:
         """The static part of the `Extent`; its value is None unless it is one known whole number.

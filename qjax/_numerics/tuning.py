@@ -33,11 +33,16 @@ BLOCK_FACTORS: dict[str, float] = {
 }
 """Models whose footprint is far from what their inner loop touches, and by how much to widen their blocks."""
 
-RECURSIONS = frozenset({"multirate.link", "multirate.overflow", "retrial.exact", "retrial.retrials"})
-"""Models whose loops touch a few numbers a step at any size, so that a narrow block costs steps and saves no cache."""
+RECURSION_BLOCKS = {
+    "multirate.link": 64,
+    "multirate.overflow": 64,
+    "retrial.exact": 64,
+    "retrial.retrials": 64 if jax.__version_info__ < (0, 12) else 16,  # from 0.12 a step costs less than a cache miss
+}
+"""The fewest points in a block of a model whose loops touch a few numbers a step, so that a narrow one costs steps."""
 
-RECURSION_BLOCK, RECURSION_BYTES = 64, 2**27
-"""Their blocks have at least this many points, unless those would hold more than these bytes."""
+RECURSION_BYTES = 2**27
+"""Such a block is narrower all the same if it would hold more than this."""
 
 BLOCKS_PER_CALL = 64
 """Blocks that one call of compiled code loops over. Unused ones are skipped, so they cost a small sweep nothing."""
@@ -66,7 +71,7 @@ MANY_CHUNKS = 10**5
 
 def cached_points(held: float, model: str) -> float:
     """The points that make the fastest block on a CPU, if each holds this many bytes."""
-    least = min(RECURSION_BLOCK, RECURSION_BYTES / held) if model in RECURSIONS else 1
+    least = min(RECURSION_BLOCKS[model], RECURSION_BYTES / held) if model in RECURSION_BLOCKS else 1
     return min(max(BLOCK_FACTORS.get(model, 1) * CACHE_BYTES / held, least), LARGEST_BLOCK)
 
 
@@ -107,11 +112,8 @@ ERLANG_SERIES_TERMS = 64
 STORED_LEVELS = 128
 """Levels of `retrial.delays` whose values are held at once. A reverse pass over more computes each group again."""
 
-STORED_STATES = 2**20
-"""Up to this count times sources, `retrial.retrials` is differentiated in reverse mode unless `count` is traced."""
-
-STORED_COUNTS = 128
-"""The same for the largest of several counts. Room to store more steps would leave few of them to share a recursion."""
+STORED_STATES = 2**16
+"""Up to this count times sources, a reverse pass over `retrial.retrials` stores every step, and beyond it groups."""
 
 LEAST_FFT_CAPACITY = 32
 """Below this capacity, `method="auto"` of the resource models convolves directly."""

@@ -53,10 +53,11 @@ class Kernel:
         device = jax.local_devices()[0]
         if device.platform == "cpu":
             fits = min(tuning.cached_points(touched, name), memory_limit() / (16 * cores() * self.held))
-            self.block = _power_of_two(min(fits, most))
+            shared = program.shares_work(swept)
+            self.block = _power_of_two(min(tuning.LARGEST_BLOCK if shared else fits, most))
             self.blocks = _power_of_two(min(tuning.BLOCKS_PER_CALL, tuning.CALL_BYTES / self.point_bytes / self.block))
             work = self.held * most if brief else math.inf
-            options = tuning.compiler_options(work, name, one_core=most > 1, marked=traced.marked)
+            options = tuning.compiler_options(work, name, one_core=most > 1, marked=traced.marked and not shared)
         else:
             self.block, self.blocks, options = device_block(device, self.held + self.point_bytes, most), 1, None
         self._compiled = jax.jit(self._loop, compiler_options=options)

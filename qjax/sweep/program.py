@@ -83,6 +83,10 @@ class Program:
     def _values(self, operands: dict[str, Any]) -> dict[str, Any]:
         return operands if isinstance(self.shaping, Setup) else self.shaping.values
 
+    def shares_work(self, swept: Mapping[str, Any]) -> bool:
+        """Whether a block of points that differ in these keys costs about as much as one of them."""
+        return isinstance(self.function, Model) and self.function.shares_work(swept)
+
     def _evaluate(self, values: dict[str, Any]) -> tuple[dict[str, tuple[Array, Field]], Array]:
         """The chosen fields with their descriptions, and the status."""
         name = getattr(self.function, "__name__", "value")
@@ -124,6 +128,8 @@ class Program:
             return evaluate({})[1]
         real, _ = jax.eval_shape(evaluate, inputs)
         reverse = sum(v.size for v in real.values()) < sum(v.size for v in inputs.values()) - 1
+        # Points that share their values share a forward pass too, but each would take a reverse pass of its own.
+        reverse &= not self.shares_work(swept)
         slopes, outputs = (jax.jacrev if reverse else jax.jacfwd)(evaluate, has_aux=True)(inputs)
         for name in [name for name in fields if name in real]:
             for key in self.gradients:

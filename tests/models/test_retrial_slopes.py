@@ -13,8 +13,9 @@ from qjax.models.retrial.system import System
 RATES = {"arrival_rate": 0.1, "retrial_rate": 5, "idle_failure_rate": 0.1, "busy_failure_rate": 0.2, "repair_rate": 1}
 
 
-def test_a_sweep_at_one_count_has_the_slopes_of_finite_differences():
-    fixed = {"sources": 5, "service": Gamma(1, 2), "count": 400}
+@pytest.mark.parametrize(("sources", "count"), [(5, 400), (200, 410)], ids=["one group", "uneven groups"])
+def test_a_sweep_at_one_count_has_the_slopes_of_finite_differences(sources, count):
+    fixed = {"sources": sources, "service": Gamma(1, 2), "count": count}
     moves = np.exp(1e-7 * np.vstack([np.zeros(5), np.eye(5), -np.eye(5)]))
     points = dict(zip(RATES, (moves * list(RATES.values())).T, strict=True))
     ds = qjax.sweep(qjax.retrial.retrials, points=points, fixed=fixed, metrics="pmf", gradients=list(RATES))
@@ -25,13 +26,24 @@ def test_a_sweep_at_one_count_has_the_slopes_of_finite_differences():
     np.testing.assert_allclose(slopes, (pmf[1:6] - pmf[6:]) / 2e-7, rtol=1e-5)
 
 
-def test_known_and_traced_counts_give_the_same_slopes():
+@pytest.mark.parametrize(("sources", "counts"), [(4, [0, 3, 9]), (600, [0, 12, 70])], ids=["one group", "several"])
+def test_known_and_traced_counts_give_the_same_slopes(sources, counts):
     def pmf(arrival_rate, count):
-        given = RATES | {"arrival_rate": arrival_rate, "sources": 4, "service": Gamma(1, 2)}
-        return qjax.retrial.retrials(**given, count=count).pmf @ np.array([1.0, 10.0, 100.0])
+        given = RATES | {"arrival_rate": arrival_rate, "sources": sources, "service": Gamma(1, 2)}
+        return np.array([1.0, 2.0, 3.0]) @ jax.numpy.log(qjax.retrial.retrials(**given, count=count).pmf)
 
-    counts, both = np.array([0, 3, 9]), jax.value_and_grad(pmf)
+    counts, both = np.array(counts), jax.value_and_grad(pmf)
     np.testing.assert_allclose(jax.jit(lambda x: both(x, counts))(0.7), jax.jit(both)(0.7, counts), rtol=1e-11)
+
+
+def test_the_slopes_of_a_sweep_over_counts_add_up_to_that_of_the_mean():
+    fixed, counts = RATES | {"sources": 5, "service": Gamma(1, 2)}, np.arange(300)
+    ds = qjax.sweep(
+        qjax.retrial.retrials, grid={"count": counts}, fixed=fixed, metrics=["pmf", "mean"], gradients=list(RATES)
+    )
+    assert float(ds.pmf.sum()) == pytest.approx(1, rel=1e-12)
+    for key in RATES:
+        assert counts @ ds[f"d_pmf_d_{key}"].values == pytest.approx(ds[f"d_mean_d_{key}"].values[0], rel=1e-9)
 
 
 def test_an_array_of_counts_shares_one_recursion():

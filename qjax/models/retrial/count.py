@@ -1,5 +1,7 @@
 """The exact law of the number of one customer's retrials, beside its limit for many sources."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
@@ -7,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core.primitives import linear_solve_p
 
 from qjax._declare import Extent, Field, Size, model, result
 from qjax._numerics import tuning
@@ -26,6 +29,9 @@ from qjax.models.retrial.tagged import (
     until_retry,
     variance_of,
 )
+
+Step = Callable[[Any, Any], Any]
+"""(index, state) -> the next state."""
 
 
 @result
@@ -50,14 +56,31 @@ class _Count(Size):
         if is_traced(value):
             return Extent(None, 0, True)
         top = int(np.max(value, initial=1, where=self.range.holds(value)))
-        if np.size(value) > 1 and top > tuning.STORED_COUNTS:
-            return Extent(None, 0, True)
         return Extent(None, top if specialise else max(2 ** (top - 1).bit_length(), 8), True)
 
 
-def _stored_steps(sources: int, count: int) -> int:
-    """The steps of a loop that a reverse pass can store, or 0 if each input must take a forward pass."""
-    return count if sources * count <= tuning.STORED_STATES else 0
+def _groups(sources: int, steps: int) -> tuple[int, int]:
+    """The number and length of the groups of steps. A reverse pass stores each group's start, and one whole group."""
+    groups = 1 if sources * steps <= tuning.STORED_STATES else math.isqrt(steps)
+    return groups, -(-steps // groups)
+
+
+def _repeat(step: Step, start: Any, last: Array, groups: int, length: int) -> Any:
+    """Steps 1 to `last`, and perhaps the rest of its group. Without a `length` the loop cannot be reversed."""
+    if not length:
+        return lax.fori_loop(1, last + 1, step, start)
+
+    def if_needed(run: Step) -> Step:
+        return lambda k, state: lax.cond(k <= last, run, lambda _, same: same, k, state)
+
+    def group_of(run: Step) -> Step:
+        one = jax.checkpoint(run, prevent_cse=False, policy=lambda made, *_, **__: made is linear_solve_p)
+        return lambda first, state: lax.fori_loop(0, length, lambda k, state: one(first + k, state), state)
+
+    if groups == 1:
+        return group_of(if_needed(step))(1, start)
+    group = jax.checkpoint(if_needed(group_of(step)), prevent_cse=False)
+    return lax.fori_loop(0, groups, lambda i, state: group(1 + i * length, state), start)
 
 
 def _retrial_pmf(system: System, chain: Chain, count: Array, steps: int) -> Array:
@@ -73,14 +96,7 @@ def _retrial_pmf(system: System, chain: Chain, count: Array, steps: int) -> Arra
         return Terms(attempt, held * now.idle, now.down), jnp.where(k == count, total, chance)
 
     start = Terms(success, 0 * success, 0 * success), (found.idle * success).sum()
-    last = lane_max(count.astype(jnp.int32))
-
-    def if_needed(k: Array, state: tuple[Terms, Array]) -> tuple[Terms, Array]:
-        return lax.cond(k <= last, one_more, lambda _, same: same, k, state)
-
-    if not steps:
-        return lax.fori_loop(1, last + 1, one_more, start)[1]
-    return lax.fori_loop(1, steps + 1, jax.checkpoint(if_needed, prevent_cse=False), start)[1]
+    return _repeat(one_more, start, lane_max(count.astype(jnp.int32)), *_groups(system.sources, steps))[1]
 
 
 def _retrial_law(system: System, count: Array, steps: int = 0) -> tuple[Array, Array, Array]:
@@ -97,9 +113,9 @@ def _retrial_law(system: System, count: Array, steps: int = 0) -> tuple[Array, A
 @model(
     "retrial.retrials",
     example=EXAMPLE | {"count": 2},
-    footprint=lambda sources, count: sources * (32 + _stored_steps(sources, count) / 4) + 16 * CELLS,
+    footprint=lambda sources, count: sources * (32 + sum(_groups(sources, count)) / 2) + 16 * CELLS,
     requires=REQUIRES,
-    count=_Count("the number of retrials whose chance is wanted", Range(0, 10**7, whole=True)),
+    count=_Count("the number of retrials whose chance is wanted", Range(0, 10**7, whole=True), shared=True),
     **PARAMETERS,
 )
 def retrials(
@@ -122,7 +138,7 @@ def retrials(
         sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
     )
     root = least_root(system)
-    steps, wanted = _stored_steps(sources, count.bound), lax.stop_gradient(count.value)
+    steps, wanted = count.bound, lax.stop_gradient(count.value)
     pmf, mean, variance = _retrial_law(system, wanted, steps) if steps else by_partials(_retrial_law, system, wanted)
     return Retrials(
         pmf=pmf,
