@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qjax._numerics import tuning
+from qjax._numerics.bits import log_parts, power_of_two
 from qjax._numerics.special import polynomial
 
 
@@ -23,17 +25,30 @@ def _square(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
+def _series_or(near: Array, series: Array, top: Array, x: Array) -> Array:
+    """`series` where `near` 0, and else top/x. XLA copies a series into each of its users, but not a quotient."""
+    return jnp.where(near, series, top) / jnp.where(near, 1.0, x)
+
+
+def _decay_series(x: Array, k: int, terms: int) -> Array:
+    return polynomial([(-1) ** i / (math.factorial(i) * (i + k + 1)) for i in range(terms)], x, tuning.SERIES_CHAINS)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 @partial(jax.jit, static_argnums=1)
 def mean_decay(x: Array, k: int) -> Array:
     """∫ t^k exp(−x t) dt. For k = 0 it is (1 − exp(−x))/x."""
+    if k == 0 and not jnp.iscomplexobj(x):  # one series serves for small x, and for the exponential of any other
+        capped = jnp.minimum(x, 64.0)
+        halvings = jnp.floor(capped / math.log(2) + 0.5)
+        rest = capped - halvings * math.log(2)
+        series = _decay_series(rest, 0, 13)
+        return _series_or(halvings == 0, series, 1 - power_of_two(-halvings) * (1 - rest * series), x)
     small, end = _square(x) < 0.04, jnp.exp(-x)
-    far = jnp.where(small, 1.0, x)
     top = 1 - end
     for i in range(1, k + 1):
-        top = i * top / far - end
-    series = polynomial([(-1) ** i / (math.factorial(i) * (i + k + 1)) for i in range(11)], x)
-    return jnp.where(small, series, top) / far  # XLA copies a series into each of its users, but not a quotient
+        top = i * top / jnp.where(small, 1.0, x) - end
+    return _series_or(small, _decay_series(x, k, 11), top, x)
 
 
 mean_decay.defjvp(lambda k, x, dx: (mean_decay(x[0], k), -mean_decay(x[0], k + 1) * dx[0]))
@@ -43,13 +58,15 @@ mean_decay.defjvp(lambda k, x, dx: (mean_decay(x[0], k), -mean_decay(x[0], k + 1
 @partial(jax.jit, static_argnums=1)
 def mean_inverse(x: Array, k: int) -> Array:
     """∫ t^k/(1 + x t)^(k+1) dt. For k = 0 it is log(1 + x)/x."""
+    if k == 0 and not jnp.iscomplexobj(x):
+        doublings, rest, series = log_parts(1 + x, x)
+        return _series_or(doublings == 0, series, doublings * math.log(2) + rest * series, x)
     small = _square(x) < 0.0025
-    far = jnp.where(small, 1.0, x)
-    top = jnp.log(1 + x)
+    top = jnp.log(1 + x) if jnp.iscomplexobj(x) else x * mean_inverse(x, 0)
     for i in range(1, k + 1):
-        top = top / far - 1 / (i * (1 + x) ** i)
-    series = polynomial([(-1) ** i * math.comb(i + k, k) / (i + k + 1) for i in range(12)], x)
-    return jnp.where(small, series, top) / far
+        top = top / jnp.where(small, 1.0, x) - 1 / (i * (1 + x) ** i)
+    terms = [(-1) ** i * math.comb(i + k, k) / (i + k + 1) for i in range(12)]
+    return _series_or(small, polynomial(terms, x, tuning.SERIES_CHAINS), top, x)
 
 
 mean_inverse.defjvp(lambda k, x, dx: (mean_inverse(x[0], k), -(k + 1) * mean_inverse(x[0], k + 1) * dx[0]))

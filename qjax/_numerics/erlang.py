@@ -68,8 +68,7 @@ def _falling(servers: int) -> list[float]:
 
 
 def _in_chains(coefficients: list[Any], x: Array) -> Array:
-    stride = tuning.ERLANG_CHAINS
-    return polynomial([polynomial(coefficients[i::stride], x**stride) for i in range(len(coefficients))[:stride]], x)
+    return polynomial(coefficients, x, tuning.ERLANG_CHAINS)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -15,8 +15,12 @@ def precision() -> Any:
     return jnp.finfo(jnp.result_type(float))
 
 
-def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
-    """Σ coefficients[k] x^k, unrolled so that it fuses into one kernel."""
+def polynomial(coefficients: Sequence[Any], x: Array, chains: int = 1) -> Array:
+    """Σ coefficients[k] x^k, unrolled so that it fuses into one kernel. Several `chains` of terms run side by side."""
+    if chains > 1:
+        return polynomial(
+            [polynomial(coefficients[i::chains], x**chains) for i in range(len(coefficients))[:chains]], x
+        )
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient

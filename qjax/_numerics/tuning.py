@@ -31,7 +31,7 @@ BLOCK_FACTORS: dict[str, float] = {
     "resource.loss": 4,
     "resource.signals": 8,
     "resource.signals_refined": 4,
-    "retrial.exact": 4,
+    "retrial.exact": 8,
     "retrial.retrials": 16,
 }
 """Models whose footprint is far from what their inner loop touches, and by how much to widen their blocks."""
@@ -100,6 +100,9 @@ UNROLLED_SERVERS = 256
 
 ERLANG_CHAINS = 8
 """Interleaved chains of that recursion, enough to hide the latency of each multiply-add."""
+
+SERIES_CHAINS = 2
+"""The same for a series of a dozen terms."""
 
 UNROLLED_DEMAND = 20
 """Up to this largest demand, a link's recursion keeps its window in separate arrays; beyond, in a ring buffer."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._declare import Field, model, result
+from qjax._numerics.bits import exponent_of, power_of_two
 from qjax._numerics.special import precision, ratio
 from qjax._numerics.tuning import once
 from qjax.dist import Continuous
@@ -46,34 +47,20 @@ class Levels(NamedTuple):
         return Levels(*(part * factor for part in self))
 
 
-def _power_of_two(exponent: Array) -> Array:
-    limits = precision()
-    biased = jnp.clip(exponent + (limits.maxexp - 1), 0, 2 * limits.maxexp - 2).astype(f"int{limits.bits}")
-    return lax.bitcast_convert_type(biased << limits.nmant, limits.dtype)
-
-
-def _exponent(x: Array) -> Array:
-    limits = precision()
-    biased = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{limits.bits}") >> limits.nmant
-    return jnp.where(x > 0, biased - (limits.maxexp - 1), 0).astype(limits.dtype)
-
-
 class Sums(NamedTuple):
     """Sums of the weights w over levels 1 to n, all of positive terms."""
 
     states: Levels
-    calls: Array  # Σ w[k] calls(k)
     others: Array  # Σ w[k] (k − 1)
     distance: Array  # Σ w[k] (n − k)
     square: Array  # Σ w[k] (n − k)²
     pairs: Array  # Σ w[i] w[k] (k − i)² over i < k, which is the variance times (Σ w)²
 
-    def then(self, shrink: Array, level: Levels, n: Array, calls: Array) -> "Sums":
+    def then(self, shrink: Array, level: Levels, n: Array) -> "Sums":
         """These sums up to n − 1, multiplied by `shrink`, with level n added."""
         square = shrink * (self.square + 2 * self.distance + self.states.total)
         return Sums(
             Levels(*(shrink * old + new for old, new in zip(self.states, level, strict=True))),
-            shrink * self.calls + level.total * calls,
             shrink * self.others + level.total * (n - 1),
             shrink * (self.distance + self.states.total),
             square,
@@ -89,29 +76,30 @@ def _climb(system: System, below: Levels, n: Array) -> tuple[Levels, Array]:
     """
     theta = once(system.interruptions(n))
     log_success, held = once(transform(system.service, theta))
-    busy = below.total * held
-    idle = (below.idle * theta * held + below.busy + below.down) / (n * system.retry)
-    failures = system.idle_failure * idle + system.busy_failure * busy
-    down = (failures + jnp.exp(log_success) * below.down) / (system.calls(n) + system.repair)
     doublings = jnp.floor(lax.stop_gradient(log_success) / -math.log(2))
-    starts = jnp.exp(jnp.clip(-log_success - doublings * math.log(2), -1, 1))
-    level = once(Levels(idle, busy, down).times(starts * jnp.where(n == 1, 1.0, system.calls(n - 1))))
-    shift = _exponent(level.total)
-    return level.times(_power_of_two(-shift)), doublings + shift
+    flow = jnp.where(n == 1, 1.0, system.calls(n - 1))
+    starts = flow * jnp.exp(jnp.clip(-log_success - doublings * math.log(2), -1, 1))
+    busy = starts * below.total * held
+    idle = starts * (below.idle * theta * held + below.busy + below.down) / (n * system.retry)
+    busy, idle = once((busy, idle))
+    entries = system.idle_failure * idle + system.busy_failure * busy + flow * power_of_two(-doublings) * below.down
+    level = Levels(idle, busy, once(entries / (system.calls(n) + system.repair)))
+    shift = jnp.where(level.total > 0, exponent_of(level.total), 0.0)
+    return level.times(power_of_two(-shift)), doublings + shift
 
 
 class Weights(NamedTuple):
     """The stationary law up to a factor."""
 
-    empty: Levels
-    """Level 0."""
     levels: Levels
     """Levels 1 to N divided by λ, so that they survive λ = 0."""
     sums: Sums
     found: Levels
     """The chances that a call finds levels 0 to N − 1. They hold even where level N leaves the others no weight."""
     anchor: Levels
-    """Level 0 again, kept from underflow at λ = 0, where it is the whole law."""
+    """Level 0, kept from underflow at λ = 0, where it is the whole law."""
+    calls: Array
+    """The rate of fresh calls over λ."""
 
 
 def weights(system: System) -> Weights:
@@ -122,14 +110,14 @@ def weights(system: System) -> Weights:
     """
 
     def weigh(level: Levels, exponent: Array) -> Levels:
-        return level.times(_power_of_two(jnp.minimum(exponent, 64)))  # above 0 only for a level of no weight
+        return level.times(power_of_two(jnp.minimum(exponent, 64)))  # above 0 only for a level of no weight
 
     def step(carry: tuple[Levels, Array, Array, Sums], n: Array) -> tuple[Any, Any]:
         below, exponent, top, sums = carry
         level, gain = _climb(system, below, n)
         exponent += gain
         highest = jnp.where(level.total > 0, jnp.maximum(top, exponent), top)
-        sums = sums.then(_power_of_two(top - highest), weigh(level, exponent - highest), n, system.calls(n))
+        sums = sums.then(power_of_two(top - highest), weigh(level, exponent - highest), n)
         return (level, exponent, highest, sums), (level, exponent, top)
 
     def anchor(top: Array) -> Levels:
@@ -138,13 +126,14 @@ def weights(system: System) -> Weights:
     zero = jnp.zeros_like(system.arrival)
     empty = Levels(system.arrival + system.repair, zero, system.idle_failure)
     empty = empty.times(1 / empty.total)
-    start = empty, zero, zero, Sums(Levels(zero, zero, zero), zero, zero, zero, zero, zero)
+    start = empty, zero, zero, Sums(Levels(zero, zero, zero), zero, zero, zero, zero)
     n = jnp.arange(1.0, system.sources + 1)
     (_, _, top, sums), (levels, exponents, tops) = lax.scan(jax.checkpoint(step, prevent_cse=False), start, n)
     calling = weigh(levels, exponents - tops[-1]).times(system.calls(n))
     found = Levels(*(jnp.append(a, b[:-1]) for a, b in zip(anchor(tops[-1]), calling, strict=True)))
     found = found.times(1 / found.total.sum())
-    return Weights(weigh(empty, -top), weigh(levels, exponents - top), sums, found, anchor(top))
+    calls = weigh(empty, -top).total + system.arrival / system.sources * sums.distance
+    return Weights(weigh(levels, exponents - top), sums, found, anchor(top), calls)
 
 
 @model("retrial.exact", example=EXAMPLE, footprint=lambda sources: 8 * sources, requires=REQUIRES, **PARAMETERS)
@@ -166,10 +155,10 @@ def exact(
     system = System.of(
         sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
     )
-    empty, levels, sums, _, anchor = weights(system)
+    levels, sums, _, anchor, calls = weights(system)
     occupied = sums.states.total
     scale = 1 / (anchor.total + arrival_rate * occupied)
-    share, calls, present = arrival_rate * scale, empty.total + sums.calls, occupied + sums.others
+    share, present = arrival_rate * scale, occupied + sums.others
     waiting = (sums.others + sums.states.idle + sums.states.down) / calls
     return Exact(
         distribution=jnp.append(scale * anchor.total, share * levels.total),

@@ -42,11 +42,11 @@ class Chain(NamedTuple):
 
 def chain_of(system: System) -> Chain:
     """Sources are alike, so all of this follows from the stationary law."""
-    empty, levels, sums, found, _ = weights(system)
+    levels, _, found, _, calls = weights(system)
     others = jnp.arange(float(system.sources))
     theta = system.interruptions(others + 1)
     service, slope = jax.jvp(partial(transform, system.service), (theta,), (jnp.ones_like(theta),))
-    return Chain(others, found, levels.times(1 / (empty.total + sums.calls)), service, slope)
+    return Chain(others, found, levels.times(1 / calls), service, slope)
 
 
 class Terms(NamedTuple):
