@@ -38,3 +38,9 @@ def log_parts(x: Array, less_one: Array) -> tuple[Array, Array, Array]:
     rest = jnp.where(doublings == 0, less_one, x * power_of_two(2 - doublings) / 4 - 1)
     inverse = 1 / (2 + rest)
     return doublings, rest, inverse * polynomial([2 / (2 * i + 1) for i in range(10)], (rest * inverse) ** 2, 2)
+
+
+def quick_log(x: Array) -> Array:
+    """log x for a normal x > 0. No derivative."""
+    doublings, rest, series = log_parts(x, x - 1)
+    return doublings * math.log(2) + rest * series

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._numerics import tuning
+from qjax._numerics.bits import quick_log
 from qjax._numerics.quadrature import gamma_rule
 from qjax._numerics.roots import implicit_root, search_root
 from qjax._numerics.special import deviance, log, polynomial, precision, scaled_exponential_integral
@@ -98,18 +99,20 @@ def whole_loss_slope(load: Array, blocking: Array, servers: int) -> Array:
     return tuning.once(jnp.where(blocking > 0, -(change * blocking / small) * blocking, 0.0))
 
 
-def bracket_servers(a: Array, odds: Array) -> tuple[Array, Array, Array]:
-    """The logarithms of a guess at the servers that give these log odds, and of bounds below and above."""
-    rarity = jax.nn.softplus(odds)
+def bracket_servers(a: Array, blocking: Array) -> tuple[Array, Array, Array]:
+    """A guess at the servers that give this blocking, and bounds below and above."""
+    admitted, rarity = 1 - blocking, -quick_log(blocking)
     # Idle servers: the odds in overload, and a Gaussian tail at light load.
-    spare = jnp.sqrt(2 * a * jax.nn.softplus(rarity - 0.5 * jnp.log(6 * a))) + rarity / (3 + jnp.log1p(1 / a))
-    guess = a * jax.nn.sigmoid(odds) + 1 / jnp.hypot(jnp.exp(-odds), 1 / spare)
-    return jnp.log(guess), jnp.log(a) + odds - rarity, jnp.log(a + jnp.sqrt(2 * a * rarity) + rarity + 1)
+    tail = quick_log(jnp.minimum(1 + lax.rsqrt(6 * a) / blocking, precision().max))
+    spare = jnp.sqrt(2 * a * tail) + rarity / (3 + quick_log(1 + 1 / a))
+    guess = a * admitted + spare * lax.rsqrt(1 + (spare * blocking / admitted) ** 2)
+    return guess, a * admitted, a + jnp.sqrt(2 * a * rarity) + rarity + 1
 
 
-def servers_for(load: Array, odds: Array) -> Array:
-    """The real number of servers at which log((1 − B)/B) is `odds`, for load > 0."""
-    a, target = lax.stop_gradient((load, odds))
+def servers_for(load: Array, blocking: Array) -> Array:
+    """The real number of servers with this blocking, for load > 0 and 0 < blocking < 1."""
+    odds = log_odds_of(blocking)
+    a, b, target = lax.stop_gradient((load, blocking, odds))
 
     def residual(log_x: Array) -> tuple[Array, Array]:
         x = jnp.exp(log_x)
@@ -121,7 +124,7 @@ def servers_for(load: Array, odds: Array) -> Array:
         return value, slope * jnp.clip(1 - value * curve / (2 * slope**2), 0.5, 2.0)
 
     enough = jnp.cbrt(1e3 * precision().eps / (1 + a))  # Halley's step leaves about a/12 times its cube
-    found = search_root(residual, *bracket_servers(a, target), rtol=0.0, atol=enough)
+    found = search_root(residual, *map(jnp.log, bracket_servers(a, b)), rtol=0.0, atol=enough)
     root = jnp.where(found.converged, jnp.exp(found.value), jnp.nan)
     return implicit_root(lambda x: log_odds(load, x) - odds, root)
 

@@ -54,3 +54,17 @@ def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
 
     mapped = with_lanes(function, lanes)
     return mapped
+
+
+def in_one_row(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which works entry by entry on arrays of one shape, with the lanes of each `vmap` laid end to end.
+
+    XLA fills its vectors along the last axis only, which wastes most of them if that axis is short.
+    """
+
+    def lanes(size: int, batched: Any, *args: Array) -> Any:
+        full = [x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in zip(args, batched, strict=True)]
+        return jax.tree.map(lambda y: y.reshape(full[0].shape), mapped(*(x.ravel() for x in full)))
+
+    mapped = with_lanes(function, lanes)
+    return mapped

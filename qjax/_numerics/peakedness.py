@@ -4,22 +4,23 @@ With V the real number of servers that has this blocking and R the lost load, it
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from qjax._numerics import erlang, tuning
-from qjax._numerics.lanes import any_lane
-from qjax._numerics.roots import implicit_root, search_root
-from qjax._numerics.special import log, precision
+from qjax._numerics.bits import quick_log
+from qjax._numerics.lanes import any_lane, in_one_row
+from qjax._numerics.roots import implicit_root
+from qjax._numerics.special import log, precision, stirling_series
+from qjax._numerics.tuning import once
 
 
-def by_quadrature(load: Array, odds: Array) -> Array:
+def by_quadrature(load: Array, blocking: Array) -> Array:
     """At any size. V − A + R, the mean number of idle servers, cancels in overload, so it is integrated instead."""
-    servers = erlang.servers_for(load, odds)
+    servers = erlang.servers_for(load, blocking)
     integral = erlang.odds_integral(load, servers)
     odds = log(servers) + integral.log_value
     grown = jnp.expm1(integral.u) - jnp.expm1(-integral.peak)  # (e^s − 1) e^−peak
@@ -28,31 +29,58 @@ def by_quadrature(load: Array, odds: Array) -> Array:
     return 1 + load * (jax.nn.sigmoid(odds) - jax.nn.sigmoid(-odds) * idle) / (1 + idle)
 
 
-def _small_group(a: Array, blocking: Array, odds: Array) -> tuple[Array, Array]:
-    """V by 1/B = e^A A^−V V! − Σ A^k V!/(V + k)!, at a third of the quadrature's cost, and whether that is accurate."""
-    terms, eps = tuning.ERLANG_SERIES_TERMS, float(precision().eps)
-    log_a, log_blocking = jnp.log(a), jnp.log(blocking)
+class _Secant(NamedTuple):
+    x: Array
+    step: Array
+    miss: Array
+    growth: Array  # of round-off
+    steps: Array
 
-    def residual(x: Array) -> tuple[Array, Array]:
-        """log(blocking/B), and the first term over 1/B, by which round-off grows."""
-        scale = 1 / (x + terms / 2)
 
-        def horner(fraction: Any, offset: Any) -> tuple[Any, None]:
-            top, bottom = fraction  # kept apart, to save a division a term
-            return ((a * scale) * (bottom + top), bottom * (1 + offset * scale)), None
+def _lead(a: Array, x: Array) -> tuple[Array, Array]:
+    """e^A A^−x x! as an exponent and a factor, by Stirling's series for a greater factorial."""
+    shift = 15
+    k = x + shift
+    rising = math.prod(1 - i * (1 / k) for i in range(1, shift))
+    return a - k + x * quick_log(k / a) + stirling_series(k), jnp.sqrt(2 * math.pi * k) / rising
 
-        offsets = np.arange(terms, 0, -1) - terms / 2
-        rest = jnp.divide(*lax.scan(horner, (0 * x, 1 + 0 * x), offsets, unroll=terms // 4)[0])
-        first = a - x * log_a + lax.lgamma(x + 1)
-        left = jnp.maximum(1 - rest * jnp.exp(-first), eps)
-        return first + jnp.log(left) + log_blocking, 1 / left
 
-    guess, low, high = map(jnp.exp, erlang.bracket_servers(a, odds))
-    slope = jnp.log((guess + 1) / a + blocking) - 0.5 * jnp.log1p((1 - blocking) / (guess + 1))  # of −log B, roughly
-    x = search_root(lambda x: residual(x)[0], guess, low, high, slope=slope, rtol=eps**0.5, cap=10).value
-    miss, cancelled = residual(x)
-    error = (jnp.abs(miss) + eps * cancelled * (40 + a + x * jnp.abs(log_a))) / slope
-    accurate = error * a < eps**0.64 * (1 + x - a * (1 - blocking)) ** 2
+def _tail(a: Array, x: Array) -> Array:
+    """Σ A^k x!/(x + k)! over k >= 1, with the top and bottom of the fraction kept apart to save a division a term."""
+    terms = tuning.ERLANG_SERIES_TERMS
+    scale = 1 / (x + terms / 2)
+    top = bottom = jnp.ones_like(x)
+    for k in range(terms, 1, -1):
+        bottom *= 1 + (k - terms / 2) * scale
+        top = bottom + (a * scale) * top
+    return a * top / (bottom * (x + 1))
+
+
+@in_one_row
+def _small_group(a: Array, blocking: Array) -> tuple[Array, Array]:
+    """V by 1/B = e^A A^−V V! − Σ A^k V!/(V + k)!, far sooner than by quadrature, and whether that is accurate.
+
+    log B is concave in V, so plain secant steps find it.
+    """
+    terms, eps, rarity = tuning.ERLANG_SERIES_TERMS, float(precision().eps), once(-quick_log(blocking))
+    guess, low, high = once(erlang.bracket_servers(a, blocking))
+    slope = quick_log(((guess + 1) / a + blocking) * lax.rsqrt(1 + (1 - blocking) / (guess + 1)))  # of −log B, roughly
+
+    def advance(s: _Secant) -> _Secant:
+        exponent, factor = once(_lead(a, s.x))
+        left = once(jnp.maximum(factor - once(_tail(a, s.x)) * jnp.exp(-exponent), eps))
+        miss = once(exponent + quick_log(left) - rarity)
+        steepness = jnp.where(s.steps == 0, slope, (miss - s.miss) / s.step)
+        x = jnp.where(moving(s), jnp.clip(s.x - miss / steepness, low, high), s.x)
+        return _Secant(x, x - s.x, miss, factor / left * (40 + a + x + jnp.abs(exponent)), s.steps + 1)
+
+    def moving(s: _Secant) -> Array:
+        return jnp.abs(s.step) > eps**0.5 * s.x
+
+    first = _Secant(guess, guess, guess, guess, jnp.int32(0))
+    last = lax.while_loop(lambda s: moving(s).any() & (s.steps < 10), advance, first)
+    x, error = last.x, eps * last.growth / slope
+    accurate = ~moving(last) & (low < x) & (x < high) & (error * a < eps**0.64 * (1 + x - a * (1 - blocking)) ** 2)
     return x, accurate & (a < eps ** (1 / terms) * (x + terms / math.e))
 
 
@@ -61,10 +89,10 @@ def overflow_peakedness(load: Array, blocking: Array) -> Array:
     limits = precision()
     bursty = (load > 0) & (blocking < 1 - 4 * limits.eps)
     load, blocking = jnp.where(bursty, load, 1.0), jnp.where(bursty, jnp.maximum(blocking, 1e3 * limits.tiny), 0.5)
-    odds = erlang.log_odds_of(blocking)
-
-    servers, small = _small_group(*lax.stop_gradient((load, blocking, odds)))
-    servers = implicit_root(lambda x: erlang.log_odds(load, x) - odds, jnp.where(small, servers, load))
+    servers, small = _small_group(*lax.stop_gradient((load, blocking)))
+    servers = implicit_root(
+        lambda x: erlang.log_odds(load, x) - erlang.log_odds_of(blocking), jnp.where(small, servers, load)
+    )
     riordan = 1 - load * blocking + load / (servers + 1 - load * (1 - blocking))
-    large = lax.cond(any_lane(~small), jax.checkpoint(by_quadrature), lambda a, _: jnp.ones_like(a), load, odds)
+    large = lax.cond(any_lane(~small), jax.checkpoint(by_quadrature), lambda a, _: jnp.ones_like(a), load, blocking)
     return jnp.where(bursty, jnp.where(small, riordan, large), 1.0)

@@ -77,12 +77,17 @@ def scaled_exponential_integral(x: Array) -> Array:
     return jnp.where(x < 4, jnp.exp(near) * (series - jnp.log(near) - jnp.euler_gamma), y * bottom / top)
 
 
+def stirling_series(k: Array) -> Array:
+    """`stirling_error` for k >= 15."""
+    return polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], 1 / k**2) / k
+
+
 def stirling_error(k: Array) -> Array:
     """log k! − log(√(2πk) (k/e)^k) for k > 0."""
     large = k >= 15
     big, small = jnp.where(large, k, 15.0), jnp.where(large, 1.0, k)
-    series = polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], 1 / big**2) / big
-    return jnp.where(large, series, gammaln(small + 1) - (small + 0.5) * jnp.log(small) + small - _LOG_ROOT_2PI)
+    direct = gammaln(small + 1) - (small + 0.5) * jnp.log(small) + small - _LOG_ROOT_2PI
+    return jnp.where(large, stirling_series(big), direct)
 
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)

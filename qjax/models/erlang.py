@@ -157,8 +157,7 @@ def engset(intensity: Array, servers: Extent, sources: int) -> Annotated[Array, 
 def erlang_b_servers(load: Array, blocking: Array) -> Annotated[Array, Field("real number of servers; round it up")]:
     """The real number of servers at which Erlang B equals `blocking`. It is 0 with no load."""
     needed = (load > 0) & (blocking < 1)
-    odds = erlang.log_odds_of(jnp.where(needed, blocking, 0.5))
-    return jnp.where(needed, erlang.servers_for(jnp.where(needed, load, 1.0), odds), 0)
+    return jnp.where(needed, erlang.servers_for(jnp.where(needed, load, 1.0), jnp.where(needed, blocking, 0.5)), 0)
 
 
 @model(

@@ -125,7 +125,7 @@ def test_the_series_for_small_groups_agrees_with_the_quadrature():
         1 / (1 + 10 ** (rng.normal(1, 2, 4000) * rng.choice([1, 1, 9], 4000))),
     )
     load, blocking = load[blocking < 1 - 1e-9], blocking[blocking < 1 - 1e-9]
-    expected = jax.jit(jax.vmap(peakedness.by_quadrature))(load, np.log1p(-blocking) - np.log(blocking))
+    expected = jax.jit(jax.vmap(peakedness.by_quadrature))(load, blocking)
     assert_matches(jax.jit(jax.vmap(peakedness.overflow_peakedness))(load, blocking), expected, rtol=1e-10)
 
 
