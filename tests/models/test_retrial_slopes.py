@@ -90,3 +90,15 @@ def test_delays_in_uneven_groups_of_levels_equal_those_in_one(monkeypatch):
     whole = jax.jit(lambda x: jax.jvp(cdfs, (x,), (1.0,)))(0.8)
     monkeypatch.setattr(tuning, "STORED_LEVELS", 3)
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(cdfs))(0.8), whole, rtol=1e-9)
+
+
+@pytest.mark.parametrize("swept", ["retrial_rate", "repair_rate"])
+def test_one_slope_in_a_batch_whose_rates_differ(swept):
+    def pmf(retrial_rate, other):
+        given = RATES | {swept: other} | {"sources": 4, "service": Gamma(1, 2), "count": 3}
+        return qjax.retrial.retrials(**given | {"retrial_rate": retrial_rate * given["retrial_rate"]}).pmf
+
+    fixed, rates = RATES | {"sources": 4, "service": Gamma(1, 2), "count": 3}, np.array([0.5, 2.0, 5.0])
+    ds = qjax.sweep(qjax.retrial.retrials, {swept: rates}, fixed, metrics="pmf", gradients="retrial_rate")
+    expected = (pmf(1 + 1e-6, rates) - pmf(1 - 1e-6, rates)) / 2e-6
+    np.testing.assert_allclose(ds.d_pmf_d_retrial_rate * (rates if swept == "retrial_rate" else 5), expected, rtol=1e-6)

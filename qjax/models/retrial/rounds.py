@@ -144,7 +144,9 @@ def _chance(round_: _Round, count: Array) -> Array:
 @lanes_last
 def _forward(round_: _Round, changes: _Round, count: Array) -> tuple[Array, Array]:
     """The chance, and its slope along each of the `changes`, which are stacked on their first axis."""
-    round_, changes = _spread(round_), jax.vmap(_spread)(changes)
+    # A coefficient and its changes may differ in their lanes: a rate that is swept changes by 1 in all of them.
+    round_ = _spread(jax.tree.map(lambda x, dx: jnp.broadcast_arrays(x, dx[0])[0], round_, changes))
+    changes = jax.tree.map(lambda x, dx: jnp.broadcast_to(dx, (len(dx), *x.shape)), round_, changes)
     solved = round_.solver()
 
     def step(k: Array, state: tuple[_Left, _Left]) -> tuple[_Left, _Left]:
