@@ -73,10 +73,18 @@ MANY_CHUNKS = 10**5
 """Beyond this many stored chunks, they grow towards `BULK_BYTES` however long each takes."""
 
 
-def cached_points(held: float, model: str) -> float:
-    """The points that make the fastest block on a CPU, if each holds this many bytes."""
-    least = min(RECURSION_BLOCKS[model], RECURSION_BYTES / held) if model in RECURSION_BLOCKS else 1
-    return min(max(BLOCK_FACTORS.get(model, 1) * CACHE_BYTES / held, least), LARGEST_BLOCK)
+def cached_points(held: float, model: str, sloped: bool = False) -> float:
+    """The points that make the fastest block on a CPU, if each holds this many bytes, and twice that if `sloped`."""
+    most, both = BLOCK_FACTORS.get(model, 1) * CACHE_BYTES, held * (1 + sloped)
+    least = min(RECURSION_BLOCKS[model], RECURSION_BYTES / both) if model in RECURSION_BLOCKS else 1
+    # Where each kernel of a loop is dispatched by itself, a narrower block costs more than the cache saves.
+    by_steps = model in RECURSION_BLOCKS and not _WHOLE_LOOPS
+    return min(max(most / (held if by_steps else both), least), LARGEST_BLOCK)
+
+
+def uneven(block: int, model: str) -> int:
+    """A little less than a wide block, for a model that transposes: rows a power of two apart evict each other."""
+    return block - 8 if model in ("multirate.link", "priority.exact") and 128 <= block < LARGEST_BLOCK else block
 
 
 # Direct calls and dimensioning

@@ -5,7 +5,7 @@ The state (h, l) counts the calls in the two buffers. A row is all the states wi
 """
 
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -79,18 +79,35 @@ _SHARED: dict[str, Any] = PARAMETERS | {
 class _Row(NamedTuple):
     """A row's probabilities up to a factor, and the sums of them that the results need."""
 
-    shape: Array
-    room: Array  # over h < R1
+    below: Array  # at each h < R1
     full: Array  # at h = R1
+    room: Array  # over h < R1
     calls: Array  # weighted by h
     jumps: Array  # weighted by the chance that an L-call jumps
     stays: Array  # weighted by the chance that it does not
 
 
-def _row(shape: Array, jump: Array) -> _Row:
-    below, full = shape[:-1], shape[-1]
-    calls = (shape * jnp.arange(len(shape))).sum()
-    return _Row(shape, below.sum(), full, calls, (below * jump).sum(), (below * (1 - jump)).sum() + full)
+def _row(below: Array, full: Array, jump: Array) -> _Row:
+    room, calls = below.sum(), (below * jnp.arange(len(below))).sum() + len(below) * full
+    jumps, stays = ((below * share).sum() if jump.ndim else room * share for share in (jump, 1 - jump))
+    return _Row(below, full, room, calls, jumps, stays + full)
+
+
+def _whole_row(shape: Array, jump: Array) -> _Row:
+    return _row(shape[:-1], shape[-1], jump)
+
+
+class _Inflow(NamedTuple):
+    """The flow into a row from the one below, over λ2."""
+
+    below: Array
+    full: Array
+    total: Array
+
+    @classmethod
+    def out_of(cls, row: _Row, jump: Array) -> Self:
+        """The L-calls that arrive in `row` and do not jump."""
+        return cls(row.below * (1 - jump), row.full, row.stays)
 
 
 def _results(rows: _Row, weights: Array, high_rate: Array, low_rate: Array, service_rate: Array) -> Priority:
@@ -101,7 +118,7 @@ def _results(rows: _Row, weights: Array, high_rate: Array, low_rate: Array, serv
     high_flow = (weights * (high_rate * rows.room + low_rate * rows.jumps)).sum()
     low_flow = low_rate * (weights * rows.stays)[:-1].sum()
     return Priority(
-        distribution=rows.shape.T * weights,
+        distribution=jnp.vstack([rows.below.T, rows.full]) * weights,
         high_loss=(weights * rows.full).sum(),
         low_loss=weights[-1] * rows.stays[-1],
         mean_high=mean_high,
@@ -136,7 +153,7 @@ def _eliminate(high_load: Array, low_load: Array, jump: Array) -> tuple[Array, A
     return lax.scan(step, low_load, jump, reverse=True)[1]
 
 
-def _substitute(gain: Array, descent: Array, inflow: Array) -> Array:
+def _substitute(gain: Array, descent: Array, inflow: _Inflow) -> tuple[Array, Array]:
     """The row that `inflow` from the row below sustains. The cut between the two rows gives p[0]."""
 
     def down(above: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -146,9 +163,9 @@ def _substitute(gain: Array, descent: Array, inflow: Array) -> Array:
     def up(below: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
         return jnp.minimum(terms[0] * below + terms[1], _ceiling()), below
 
-    _, carried = lax.scan(down, inflow[-1], (descent, inflow[:-1]), reverse=True)
-    last, rest = lax.scan(up, inflow.sum(), (gain, carried))
-    return jnp.append(rest, last)
+    _, carried = lax.scan(down, inflow.full, (descent, inflow.below), reverse=True)
+    full, below = lax.scan(up, inflow.total, (gain, carried))
+    return below, full
 
 
 @model("priority.exact", **_SHARED)
@@ -163,36 +180,35 @@ def exact(
     high_load, low_load = high_rate / service_rate, low_rate / service_rate
     table = jnp.broadcast_to(jump, (high_buffer, low_buffer + 1)).T
 
-    def inflow(row: Array, alpha: Array) -> Array:
-        return row * jnp.append(1 - alpha, 1.0)
-
     # With the L-buffer full nothing leaves the row, which can then span more than the floating-point range.
     climb = high_load + low_load * table[-1]
     if low_buffer == 0:
-        only = jax.vmap(_row)(running_product(climb)[0][None], table)
+        only = jax.vmap(_whole_row)(running_product(climb)[0][None], table)
         return _results(only, jnp.ones(1), high_rate, low_rate, service_rate)
 
     bottom = table[0]  # sliced outside the loop, where a reverse pass would add up a whole table for every row
     opening = _eliminate(high_load, low_load, bottom)
-    first, _ = running_product(opening[0])
+    first = _whole_row(running_product(opening[0])[0], bottom)
 
-    def next_row(entering: Array, alpha: Any) -> tuple[Array, Any]:
+    def next_row(entering: _Inflow, alpha: Any) -> tuple[_Inflow, Any]:
         factors = opening if alpha is None else _eliminate(high_load, low_load, alpha)
-        alpha = bottom if alpha is None else alpha
-        row = _substitute(*factors, entering)
-        total = lax.stop_gradient(row.sum())
+        alpha = jump.reshape(()) if alpha is None else alpha
+        row = _row(*_substitute(*factors, entering), alpha)
+        total = lax.stop_gradient(row.room + row.full)
         scale = jnp.where(total > 0, jnp.maximum(total, float(precision().tiny) ** 0.5), 1.0)
-        row = row * (1 / scale)
-        return inflow(row, alpha), (_row(row, alpha), scale)
+        row = jax.tree.map(lambda x: x * (1 / scale), row)
+        return _Inflow.out_of(row, alpha), (row, scale)
 
     columns = table[1:-1] if jump.size > 1 else None
     entering, (middle, scales) = lax.scan(
-        jax.checkpoint(next_row, prevent_cse=False), inflow(first, bottom), columns, length=low_buffer - 1
+        jax.checkpoint(next_row, prevent_cse=False), _Inflow.out_of(first, bottom), columns, length=low_buffer - 1
     )
-    last, log_scale = linear_recursion(jnp.append(1.0, climb), entering + sums_after(entering))
+    inflow = jnp.append(entering.below, entering.full)
+    last, log_scale = linear_recursion(jnp.append(1.0, climb), inflow + sums_after(inflow))
     weights, _ = running_product(jnp.full(low_buffer, low_load), jnp.append(jnp.log(scales), log_scale))
-    ends = _row(first, bottom), _row(last, table[-1])
-    rows = jax.tree.map(lambda a, b, c: jnp.concatenate([a[None], b, c[None]]), ends[0], middle, ends[1])
+    rows = jax.tree.map(
+        lambda a, b, c: jnp.concatenate([a[None], b, c[None]]), first, middle, _whole_row(last, table[-1])
+    )
     return _results(rows, weights, high_rate, low_rate, service_rate)
 
 
@@ -208,6 +224,6 @@ def merged(
     high_load, low_load = high_rate / service_rate, low_rate / service_rate
     table = jnp.broadcast_to(jump, (high_buffer, low_buffer + 1)).T
     shapes, log_scales = jax.vmap(running_product)(high_load + low_load * table)
-    rows = jax.vmap(_row)(shapes, table)
+    rows = jax.vmap(_whole_row)(shapes, table)
     weights, _ = running_product(low_load * rows.stays[:-1], log_scales[1:])
     return _results(rows, weights, high_rate, low_rate, service_rate)

@@ -36,8 +36,8 @@ class Kernel:
             self._has_fallback = hasty and model.has_fallback
             traced = replace(program, shaping=setup._replace(hasty=self._has_fallback)).trace(operands, swept)
             # What a derivative stores counts against the memory, but only what its loops touch against the cache.
-            touched = model.footprint(setup) * (2 if program.gradients else 1)
-            self.held = max(touched, 2 * traced.widest) if program.gradients else touched
+            touched = model.footprint(setup)
+            self.held = 2 * max(touched, traced.widest) if program.gradients else touched
             name = model.name
             # A simulator runs long on little memory, and of a user's function nothing is known.
             brief = most in tuning.SMALL_BLOCKS and not any(isinstance(p, Key) for p in model.parameters.values())
@@ -52,9 +52,10 @@ class Kernel:
         )
         device = jax.local_devices()[0]
         if device.platform == "cpu":
-            fits = min(tuning.cached_points(touched, name), memory_limit() / (16 * cores() * self.held))
+            cached = tuning.cached_points(touched, name, sloped=bool(name and program.gradients))
+            fits = min(cached, memory_limit() / (16 * cores() * self.held))
             shared = program.shares_work(swept)
-            self.block = _power_of_two(min(tuning.LARGEST_BLOCK if shared else fits, most))
+            self.block = tuning.uneven(_power_of_two(min(tuning.LARGEST_BLOCK if shared else fits, most)), name)
             self.blocks = _power_of_two(min(tuning.BLOCKS_PER_CALL, tuning.CALL_BYTES / self.point_bytes / self.block))
             work = self.held * most if brief else math.inf
             options = tuning.compiler_options(work, name, one_core=most > 1, marked=traced.marked and not shared)

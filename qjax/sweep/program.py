@@ -137,12 +137,15 @@ class Program:
         reverse = sum(v.size for v in real.values()) < sum(v.size for v in others.values()) - 1
         # Points that share their values share a forward pass too, but each would take a reverse pass of its own.
         reverse &= not self.shares_work(swept)
+        backward = _lone_gradient if [v.shape for v in real.values()] == [()] else jax.jacrev
 
         def in_others(sizes: dict[str, Array]) -> tuple[dict[str, Array], Any]:
-            slopes, outputs = _jacobian(lambda moved: evaluate(moved | sizes), others, reverse)
+            slopes, outputs = _jacobian(
+                lambda moved: evaluate(moved | sizes), others, backward if reverse else jax.jacfwd
+            )
             return {name: outputs[name] for name in real}, (slopes, outputs)
 
-        in_sizes, (slopes, outputs) = _jacobian(in_others, sizes, reverse=False)
+        in_sizes, (slopes, outputs) = _jacobian(in_others, sizes)
         for name in [name for name in fields if name in real]:
             for key in self.gradients:
                 slope, label = (in_sizes if key in sizes else slopes)[name][key], f"d_{name}_d_{key}"
@@ -171,11 +174,19 @@ class Program:
         return Traced(replay, variables, 8.0 * max(sizes, default=1), marked)
 
 
-def _jacobian(function: Callable[..., Any], inputs: dict[str, Array], reverse: bool) -> tuple[Any, Any]:
+def _jacobian(function: Callable[..., Any], inputs: dict[str, Array], way: Any = jax.jacfwd) -> tuple[Any, Any]:
     """The derivatives of the function's first result in any inputs, and its second result."""
-    if not inputs:
-        return {}, function(inputs)[1]
-    return (jax.jacrev if reverse else jax.jacfwd)(function, has_aux=True)(inputs)
+    return way(function, has_aux=True)(inputs) if inputs else ({}, function(inputs)[1])
+
+
+def _lone_gradient(function: Callable[..., Any], has_aux: bool) -> Callable[..., Any]:
+    """`jacrev` for a result of one number, without the batch of one that makes XLA copy arrays between layouts."""
+
+    def jacobian(inputs: dict[str, Array]) -> tuple[Any, Any]:
+        values, pull, others = jax.vjp(function, inputs, has_aux=has_aux)  # type: ignore[call-overload]
+        return dict.fromkeys(values, pull(jax.tree.map(jnp.ones_like, values))[0]), others
+
+    return jacobian
 
 
 def _axes(name: str, field: Field, count: int) -> tuple[str, ...]:
