@@ -102,4 +102,4 @@ def test_a_reverse_pass_carries_no_table_from_row_to_row():
         for inner in jax.extend.core.subjaxprs(jaxpr):
             yield from carried(inner)
 
-    assert max(carried(jax.make_jaxpr(jax.grad(loss))(0.3).jaxpr)) == 5  # one row, of high_buffer + 1 states
+    assert max(carried(jax.make_jaxpr(jax.grad(loss))(0.3).jaxpr)) == 4  # the states of one row below high_buffer
