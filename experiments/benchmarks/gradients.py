@@ -13,14 +13,17 @@ from qjax.models import catalogue
 
 _TABLE = np.random.default_rng(0).uniform(0, 0.6, (50, 51))
 _RETRIALS = next(work for work in EVERY if work.model == "retrial.retrials")
+_COUNTS = replace(_RETRIALS.varied(4 * 1001), axes={"count": (0, 1000)})
 OTHER_SETTINGS = {
     "a whole jump table": PRIORITY.varied(16_000, jump=_TABLE),
     "`mean_queued` with a queue of 20": LINK.varied(10**6, metric="mean_queued", queue=20),
     "`blocking` of four classes with that queue": LINK.varied(10**6, queue=20),
+    "`blocking` of four classes with a queue of 200": LINK.varied(400_000, queue=200),
     "a count of 100": _RETRIALS.varied(4096, count=100),
     "a count of 1,000": _RETRIALS.varied(4096, count=1000),
     "2,000 sources and a count of 60": _RETRIALS.varied(400, sources=2000, count=60),
-    "counts 0 to 1,000 of one system": replace(_RETRIALS.varied(4 * 1001), axes={"count": (0, 1000)}),
+    "counts 0 to 1,000 of one system": _COUNTS,
+    "those counts with 2,000 sources": _COUNTS.varied(_COUNTS.points, sources=2000),
     "gamma demands": FRACTIONAL.varied(40_000, "demand.shape", demand=dist.Gamma(5, 2)),
     "lognormal demands": FRACTIONAL.varied(400, "demand.cv", demand=dist.LogNormal(5, 1)),
     "one uniform law for all points": replace(

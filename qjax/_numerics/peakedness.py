@@ -34,7 +34,7 @@ class _Secant(NamedTuple):
     step: Array
     miss: Array
     growth: Array  # of round-off
-    steps: Array
+    taken: Array
 
 
 def _lead(a: Array, x: Array) -> tuple[Array, Array]:
@@ -60,7 +60,7 @@ def _tail(a: Array, x: Array) -> Array:
 def _small_group(a: Array, blocking: Array) -> tuple[Array, Array]:
     """V by 1/B = e^A A^−V V! − Σ A^k V!/(V + k)!, far sooner than by quadrature, and whether that is accurate.
 
-    log B is concave in V, so plain secant steps find it.
+    log B is concave in V, so plain secant steps find it, at a fraction of the cost of a bracketed search.
     """
     terms, eps, rarity = tuning.ERLANG_SERIES_TERMS, float(precision().eps), once(-quick_log(blocking))
     guess, low, high = once(erlang.bracket_servers(a, blocking))
@@ -70,15 +70,15 @@ def _small_group(a: Array, blocking: Array) -> tuple[Array, Array]:
         exponent, factor = once(_lead(a, s.x))
         left = once(jnp.maximum(factor - once(_tail(a, s.x)) * jnp.exp(-exponent), eps))
         miss = once(exponent + quick_log(left) - rarity)
-        steepness = jnp.where(s.steps == 0, slope, (miss - s.miss) / s.step)
+        steepness = jnp.where(s.taken == 0, slope, (miss - s.miss) / s.step)
         x = jnp.where(moving(s), jnp.clip(s.x - miss / steepness, low, high), s.x)
-        return _Secant(x, x - s.x, miss, factor / left * (40 + a + x + jnp.abs(exponent)), s.steps + 1)
+        return _Secant(x, x - s.x, miss, factor / left * (40 + a + x + jnp.abs(exponent)), s.taken + 1)
 
     def moving(s: _Secant) -> Array:
         return jnp.abs(s.step) > eps**0.5 * s.x
 
     first = _Secant(guess, guess, guess, guess, jnp.int32(0))
-    last = lax.while_loop(lambda s: moving(s).any() & (s.steps < 10), advance, first)
+    last = lax.while_loop(lambda s: moving(s).any() & (s.taken < 10), advance, first)
     x, error = last.x, eps * last.growth / slope
     accurate = ~moving(last) & (low < x) & (x < high) & (error * a < eps**0.64 * (1 + x - a * (1 - blocking)) ** 2)
     return x, accurate & (a < eps ** (1 / terms) * (x + terms / math.e))

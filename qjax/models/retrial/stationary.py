@@ -82,7 +82,8 @@ def _climb(system: System, below: Levels, n: Array) -> tuple[Levels, Array]:
     busy = starts * below.total * held
     idle = starts * (below.idle * theta * held + below.busy + below.down) / (n * system.retry)
     busy, idle = once((busy, idle))
-    entries = system.idle_failure * idle + system.busy_failure * busy + flow * power_of_two(-doublings) * below.down
+    rising = flow * power_of_two(-doublings)  # starts × B*(θ)
+    entries = system.idle_failure * idle + system.busy_failure * busy + rising * below.down
     level = Levels(idle, busy, once(entries / (system.calls(n) + system.repair)))
     shift = jnp.where(level.total > 0, exponent_of(level.total), 0.0)
     return level.times(power_of_two(-shift)), doublings + shift
