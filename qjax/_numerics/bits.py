@@ -6,6 +6,7 @@ whole kernel from running on vectors, so these use neither.
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -40,6 +41,7 @@ def log_parts(x: Array, less_one: Array) -> tuple[Array, Array, Array]:
     return doublings, rest, inverse * polynomial([2 / (2 * i + 1) for i in range(10)], (rest * inverse) ** 2, 2)
 
 
+@jax.jit
 def quick_log(x: Array) -> Array:
     """log x for a normal x > 0. No derivative."""
     doublings, rest, series = log_parts(x, x - 1)

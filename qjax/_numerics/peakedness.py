@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qjax._numerics import erlang, tuning
@@ -49,10 +50,12 @@ def _tail(a: Array, x: Array) -> Array:
     """Σ A^k x!/(x + k)! over k >= 1, with the top and bottom of the fraction kept apart to save a division a term."""
     terms = tuning.ERLANG_SERIES_TERMS
     scale = 1 / (x + terms / 2)
-    top = bottom = jnp.ones_like(x)
-    for k in range(terms, 1, -1):
-        bottom *= 1 + (k - terms / 2) * scale
-        top = bottom + (a * scale) * top
+
+    def horner(fraction: tuple[Array, Array], offset: Array) -> tuple[tuple[Array, Array], None]:
+        bottom = fraction[1] * (1 + offset * scale)
+        return (bottom + (a * scale) * fraction[0], bottom), None
+
+    top, bottom = lax.scan(horner, (jnp.ones_like(x),) * 2, np.arange(terms, 1, -1) - terms / 2, unroll=True)[0]
     return a * top / (bottom * (x + 1))
 
 
