@@ -4,7 +4,7 @@ With V the real number of servers that has this blocking and R the lost load, it
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ def _tail(a: Array, x: Array) -> Array:
     terms = tuning.ERLANG_SERIES_TERMS
     scale = 1 / (x + terms / 2)
 
-    def horner(fraction: tuple[Array, Array], offset: Array) -> tuple[tuple[Array, Array], None]:
+    def horner(fraction: tuple[Array, Array], offset: Any) -> tuple[tuple[Array, Array], None]:
         bottom = fraction[1] * (1 + offset * scale)
         return (bottom + (a * scale) * fraction[0], bottom), None
 

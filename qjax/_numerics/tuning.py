@@ -45,8 +45,11 @@ RECURSION_BLOCKS = {
 }
 """The fewest points in a block of a model whose loops touch a few numbers a step, so that a narrow one costs steps."""
 
+SLOPED_FACTORS: dict[str, float] = {} if _WHOLE_LOOPS else dict.fromkeys(RECURSION_BLOCKS, 1) | {"priority.exact": 2}
+"""Derivatives halve a block, except where each kernel of a loop is dispatched by itself: they have more of those."""
+
 RECURSION_BYTES = 2**27
-"""Such a block is narrower all the same if it would hold more than this."""
+"""A block is narrower than `RECURSION_BLOCKS` says if it would hold more than this."""
 
 BLOCKS_PER_CALL = 64
 """Blocks that one call of compiled code loops over. Unused ones are skipped, so they cost a small sweep nothing."""
@@ -75,11 +78,9 @@ MANY_CHUNKS = 10**5
 
 def cached_points(held: float, model: str, sloped: bool = False) -> float:
     """The points that make the fastest block on a CPU, if each holds this many bytes, and twice that if `sloped`."""
-    most, both = BLOCK_FACTORS.get(model, 1) * CACHE_BYTES, held * (1 + sloped)
-    least = min(RECURSION_BLOCKS[model], RECURSION_BYTES / both) if model in RECURSION_BLOCKS else 1
-    # Where each kernel of a loop is dispatched by itself, a narrower block costs more than the cache saves.
-    by_steps = model in RECURSION_BLOCKS and not _WHOLE_LOOPS
-    return min(max(most / (held if by_steps else both), least), LARGEST_BLOCK)
+    factor = BLOCK_FACTORS.get(model, 1) * (SLOPED_FACTORS.get(model, 1 / 2) if sloped else 1)
+    least = min(RECURSION_BLOCKS[model], RECURSION_BYTES / held / (1 + sloped)) if model in RECURSION_BLOCKS else 1
+    return min(max(factor * CACHE_BYTES / held, least), LARGEST_BLOCK)
 
 
 def uneven(block: int, model: str) -> int:
