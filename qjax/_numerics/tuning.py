@@ -45,8 +45,9 @@ RECURSION_BLOCKS = {
 }
 """The fewest points in a block of a model whose loops touch a few numbers a step, so that a narrow one costs steps."""
 
-SLOPED_FACTORS: dict[str, float] = {} if _WHOLE_LOOPS else dict.fromkeys(RECURSION_BLOCKS, 1) | {"priority.exact": 2}
-"""Derivatives halve a block, except where each kernel of a loop is dispatched by itself: they have more of those."""
+MANY_SLOPES = 256
+"""Derivatives halve a block, but not that of a recursion whose kernels are dispatched one by one, since they add
+kernels. More slopes than this, as in a whole jump table, add enough to double it."""
 
 RECURSION_BYTES = 2**27
 """A block is narrower than `RECURSION_BLOCKS` says if it would hold more than this."""
@@ -76,10 +77,14 @@ MANY_CHUNKS = 10**5
 """Beyond this many stored chunks, they grow towards `BULK_BYTES` however long each takes."""
 
 
-def cached_points(held: float, model: str, sloped: bool = False) -> float:
-    """The points that make the fastest block on a CPU, if each holds this many bytes, and twice that if `sloped`."""
-    factor = BLOCK_FACTORS.get(model, 1) * (SLOPED_FACTORS.get(model, 1 / 2) if sloped else 1)
-    least = min(RECURSION_BLOCKS[model], RECURSION_BYTES / held / (1 + sloped)) if model in RECURSION_BLOCKS else 1
+def cached_points(held: float, model: str, slopes: int = 0) -> float:
+    """The points that make the fastest block on a CPU, if each holds this many bytes, or twice that with `slopes`."""
+    factor, most = BLOCK_FACTORS.get(model, 1), RECURSION_BYTES / held / (2 if slopes else 1)
+    if slopes and (_WHOLE_LOOPS or model not in RECURSION_BLOCKS):
+        factor /= 2
+    elif slopes > MANY_SLOPES:
+        factor *= 2
+    least = min(RECURSION_BLOCKS[model], most) if model in RECURSION_BLOCKS else 1
     return min(max(factor * CACHE_BYTES / held, least), LARGEST_BLOCK)
 
 

@@ -52,7 +52,8 @@ class Kernel:
         )
         device = jax.local_devices()[0]
         if device.platform == "cpu":
-            cached = tuning.cached_points(touched, name, sloped=bool(name and program.gradients))
+            slopes = sum(math.prod(v.shape) for key, v in self.variables.items() if name and key.startswith("d_"))
+            cached = tuning.cached_points(touched, name, slopes)
             fits = min(cached, memory_limit() / (16 * cores() * self.held))
             shared = program.shares_work(swept)
             self.block = tuning.uneven(_power_of_two(min(tuning.LARGEST_BLOCK if shared else fits, most)), name)
