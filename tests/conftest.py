@@ -1,5 +1,6 @@
 """Tests run in float64 on the CPU; a float32 test opens its own `jax.enable_x64(False)` scope."""
 
+import gc
 import os
 
 import jax
@@ -8,6 +9,9 @@ import mpmath
 mpmath.mp.dps = 50
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_platforms", "cpu")
+
+# Traced programs pile up in JAX's caches, and every full collection walks them all.
+gc.set_threshold(50_000, 20, 100)
 
 # Compiling is nearly all of the suite's time. QJAX_TEST_OPTIMISED=1 tests the code that users get, at twice that time.
 if not os.environ.get("QJAX_TEST_OPTIMISED"):
