@@ -31,13 +31,13 @@ class Spectrum(NamedTuple):
         )
 
 
-def _differentiable(evaluate: Callable[[Any, Array], Any], multiply: Callable[[Any, Any], Any]) -> Any:
+def _differentiable(evaluate: Callable[..., Any], multiply: Callable[[Any, Any], Any]) -> Any:
     series = jax.custom_jvp(evaluate)
 
     @series.defjvp
     def rule(primals: Any, tangents: Any) -> Any:
-        (w, n), (change, _) = primals, tangents
-        below, last = series(w, jnp.maximum(n - 1, 0))
+        (w, n, *fixed), change = primals, tangents[0]
+        below, last = series(w, jnp.maximum(n - 1, 0), *fixed)
         some = (n > 0).astype(n.dtype)
         value = (
             jax.tree.map(lambda b, t: b + some * t, below, last),
@@ -92,53 +92,96 @@ def _power(z: Spectrum, n: Array, bits: int) -> Spectrum:
     return result
 
 
-def _polynomial(groups: Array, used: Array, z: Spectrum) -> Spectrum:
-    """Horner's rule over `used` groups of real coefficients, at two multiply-adds a term (Paterson-Stockmeyer)."""
+def _polynomial(coefficients: Array, used: Array, z: Spectrum) -> Spectrum:
+    """The sum of the first `used` tables of real coefficients, at two multiply-adds a term (Paterson-Stockmeyer).
+
+    Each row of a table is a short sum over the same powers of z, and Horner's rule joins the rows.
+    """
     powers = [z]
-    for k in range(2, groups.shape[1] + 1):
+    for k in range(2, coefficients.shape[2] + 1):
         powers.append(tuning.once(powers[k // 2 - 1].times(powers[k - k // 2 - 1])))
 
     def advance(i: Array, total: Spectrum) -> Spectrum:
-        c = lax.dynamic_index_in_dim(groups, used - 1 - i, keepdims=False)
-        real, imag = total.times(powers[-1])
+        c = lax.dynamic_index_in_dim(coefficients, used - 1 - i, keepdims=False)
+        real, imag = c[:, :1], 0.0
         for k, power in enumerate(powers[:-1], 1):
-            real, imag = real + c[k] * power.real, imag + c[k] * power.imag
-        return Spectrum(real + c[0], imag)
+            real, imag = real + c[:, k, None] * power.real, imag + c[:, k, None] * power.imag
+        real, imag = tuning.once((real, imag))
+        for row in reversed(range(len(c))):
+            total = total.times(powers[-1])
+            total = Spectrum(total.real + real[row], total.imag + imag[row])
+        return total
 
     return lax.fori_loop(jnp.int32(0), used, advance, jax.tree.map(jnp.zeros_like, z))
 
 
-def _by_spectrum(w: Spectrum, n: Array, most: int, depth: float) -> tuple[Spectrum, Spectrum]:
-    group, count = min(tuning.SERIES_GROUP, math.isqrt(most) + 1), len(w.real)
-    radius = jnp.maximum(w.real[0], 1.0)
-    k = np.arange(group * (most // group + 1))
-    log_factorials = jnp.asarray([math.lgamma(i + 1) for i in k])
+def _log_terms(mass: Array, n: Array, length: int) -> tuple[Array, Array]:
+    """The logarithm of each term at frequency 0, and of the greatest before the nth."""
+    radius, log_factorials = jnp.maximum(mass, 1.0), jnp.asarray([math.lgamma(k + 1) for k in range(length)])
+    top = jnp.clip(n - 1, 0, jnp.floor(radius))
+    peak = top * jnp.log(radius) - log_factorials[top.astype(jnp.int32)]
+    return np.arange(length) * jnp.log(radius) - log_factorials, peak
 
-    def log_term(i: Array) -> Array:
-        return i * jnp.log(radius) - log_factorials[i.astype(jnp.int32)]
 
-    peak = log_term(jnp.clip(n - 1, 0, jnp.floor(radius)))
-    coefficients = jnp.exp(jnp.where(k < n, k * jnp.log(radius) - log_factorials - peak, -jnp.inf)).reshape(-1, group)
-    used = lane_max(jnp.ceil(jnp.minimum(n, radius + 9 * jnp.sqrt(radius) + 40) / group).astype(jnp.int32))
+def _expansion(mass: Array, n: Array, most: int) -> Callable[[Spectrum], tuple[Spectrum, Spectrum]]:
+    """The two series at any frequencies of a sequence whose sum is `mass`."""
+    columns = min(tuning.SERIES_TABLE[1], math.isqrt(most + 1) + 1)
+    rows = min(tuning.SERIES_TABLE[0], most // columns + 1)
+    k, radius = np.arange(rows * columns * (most // (rows * columns) + 1)), jnp.maximum(mass, 1.0)
+    logs, peak = _log_terms(mass, n, len(k))
+    coefficients = jnp.exp(jnp.where(k < n, logs - peak, -jnp.inf)).reshape(-1, rows, columns)
+    final = jnp.exp(logs[n.astype(jnp.int32)] - peak)
+    used = jnp.ceil(jnp.minimum(n, radius + 9 * jnp.sqrt(radius) + 40) / (rows * columns)).astype(jnp.int32)
 
-    # The sum is at most e^Re(w) + (e|w|/degree)^degree. Frequencies past the last where that matters are left at 0.
+    def series(w: Spectrum) -> tuple[Spectrum, Spectrum]:
+        z = jax.tree.map(lambda part: part * (1 / radius), w)
+        last = jax.tree.map(lambda part: part * final, _power(z, n, most.bit_length()))
+        return _polynomial(coefficients, lane_max(used), z), last
+
+    return series
+
+
+def _tiles(w: Spectrum, n: Array, most: int, depth: float) -> tuple[int, Array]:
+    """The length of a tile of frequencies, and how many reach the last whose series exceed e^−depth of frequency 0."""
+    count, radius, peak = len(w.real), jnp.maximum(w.real[0], 1.0), _log_terms(w.real[0], n, most + 1)[1]
+    # The sum is at most e^Re(w) + (e|w|/degree)^degree.
     degree, square = jnp.maximum(n - 1, 1), (w.real / radius) ** 2 + (w.imag / radius) ** 2
     reach = degree / radius * jnp.exp((peak - depth) / degree - 1)
     matters = (square > reach**2) | ((w.real > peak - depth) & (square < (degree / radius) ** 2)) | (n < 2)
     tile = min(max(tuning.SERIES_TILE, count // 8), count)
-    tiles = lane_max(jnp.where(matters, np.arange(count, dtype=np.int32) // tile + 1, 1).max())
+    return tile, lane_max(jnp.where(matters, np.arange(count, dtype=np.int32) // tile + 1, 1).max())
 
-    def fill(i: Array, series: Any) -> Any:
-        z = jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, i * tile, tile) * (1 / radius), w)
-        last = jax.tree.map(lambda part: part * jnp.exp(log_term(n) - peak), _power(z, n, most.bit_length()))
-        found = _polynomial(coefficients, used, z), last
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, i * tile, 0), series, found
-        )
 
-    return lax.fori_loop(jnp.int32(0), tiles, fill, jax.tree.map(jnp.zeros_like, (w, w)))
+def _cut(arrays: Any, i: Array, tile: int) -> Any:
+    """Tile i of each array. The last one ends with the array, so it may overlap the one before."""
+    return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, i * tile, tile), arrays)
 
 
 def spectrum_series(w: Spectrum, n: Array, most: int, depth: float) -> tuple[Spectrum, Spectrum]:
     """The two series at each frequency of a non-negative sequence, for n <= most, to e^−depth of frequency 0."""
-    return _differentiable(lambda w, n: _by_spectrum(w, n, most, depth), Spectrum.times)(w, n)
+
+    def evaluate(w: Spectrum, n: Array) -> tuple[Spectrum, Spectrum]:
+        series, (tile, tiles) = _expansion(w.real[0], n, most), _tiles(w, n, most, depth)
+
+        def fill(i: Array, found: Any) -> Any:
+            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * tile, axis=0)
+            return jax.tree.map(put, found, series(_cut(w, i, tile)))
+
+        return lax.fori_loop(jnp.int32(0), tiles, fill, jax.tree.map(jnp.zeros_like, (w, w)))
+
+    return _differentiable(evaluate, Spectrum.times)(w, n)
+
+
+def spectrum_mean(w: Spectrum, weights: Spectrum, n: Array, most: int, depth: float) -> Array:
+    """The mean k of the terms w^k/k! up to n, each summed over the frequencies with `weights`. No reverse mode."""
+    series = _differentiable(lambda w, n, mass: _expansion(mass, n, most)(w), Spectrum.times)
+    tile, tiles = _tiles(lax.stop_gradient(w), n, most, depth)
+
+    def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        part, weight, places = _cut((w, weights, np.arange(len(w.real), dtype=np.int32)), i, tile)
+        below, last = series(part, n, w.real[0])
+        terms = below.times(part), jax.tree.map(jnp.add, below, last)
+        first, total = (jnp.where(places >= i * tile, x.times(weight).real, 0).sum() for x in terms)
+        return sums[0] + first, sums[1] + total
+
+    return jnp.divide(*lax.fori_loop(jnp.int32(0), tiles, add, (jnp.zeros(()), jnp.zeros(()))))

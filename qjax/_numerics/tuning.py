@@ -121,8 +121,8 @@ SERIES_CHAINS = 2
 UNROLLED_DEMAND = 20
 """Up to this largest demand, a link's recursion keeps its window in separate arrays; beyond, in a ring buffer."""
 
-SERIES_GROUP = 10
-"""Terms of the exponential series that one pass over a spectrum adds."""
+SERIES_TABLE = (11, 10)
+"""The rows and columns of the terms of the exponential series that one pass over a spectrum adds."""
 
 SERIES_TILE = 64
 """The fewest frequencies that are summed, or skipped, together."""

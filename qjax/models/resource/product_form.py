@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from qjax._numerics.averages import mean_decay
 from qjax._numerics.roots import search_root, without_derivatives
-from qjax._numerics.series import Spectrum, sequence_series, spectrum_series
+from qjax._numerics.series import Spectrum, sequence_series, spectrum_mean, spectrum_series
 from qjax._numerics.special import precision
 
 ABSOLUTE, RELATIVE = 1e-13, 1e-8  # the tolerance of the FFT path
@@ -206,12 +206,4 @@ class Transform:
         weight = jnp.where(2 * k == self.length, 1.0, 2.0) / (bottom.real**2 + bottom.imag**2)
         real, imag = (weight * part for part in top.times(bottom))
         real = jnp.where(k == 0, states * mean_decay(-self.log_tilt * states, 0) / mean_decay(-self.log_tilt, 0), real)
-
-        def total(x: Spectrum) -> Array:
-            return (x.real * real - x.imag * imag).sum()
-
-        def mean(w: Spectrum) -> Array:
-            below, last = spectrum_series(w, system.servers, system.most_servers, _DEPTH - 9)
-            return total(below.times(w)) / total(jax.tree.map(jnp.add, below, last))
-
-        return mean
+        return lambda w: spectrum_mean(w, Spectrum(real, imag), system.servers, system.most_servers, _DEPTH - 9)
