@@ -127,6 +127,12 @@ def test_refined_equals_plain_substitution():
     assert_matches(qjax.resource.signals_refined(**inputs, max_servers=5, max_capacity=16), expected)
 
 
+def test_a_nearly_empty_large_system_holds_what_it_is_offered():
+    loads = np.array([1e-15, 1e-9, 1e-6, 0.2, 0.3])
+    found = qjax.resource.loss(loads=loads[:, None], demands=[dist.Geometric(4)], servers=100, capacity=5000)
+    np.testing.assert_allclose(found.mean_occupied, 4 * loads, rtol=1e-11)
+
+
 def test_a_thousand_servers_and_ten_thousand_units():
     # Demands of exactly 10 or 11 units make it Erlang B, with 1,000 or 909 servers.
     tables = np.eye(12)[10:]

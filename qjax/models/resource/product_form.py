@@ -79,9 +79,13 @@ class State(NamedTuple):
         """1 − blocking, likewise."""
         return (self.open * jnp.where(demand.tail < 0.5, 1 - demand.tail, jnp.cumsum(demand.pmf))).sum()
 
-    def mean_occupied(self, system: System) -> Array:
-        """Equation (7)."""
-        return ((self.open + self.full) * (system.capacity - system.units)).sum()
+    def mean_occupied(self, system: System, w: Array) -> Array:
+        """Equation (7). At light load the FFT's round-off would swamp that sum, so it counts the units admitted."""
+        mean, offered = ((self.open + self.full) * (system.capacity - system.units)).sum(), w * system.units
+        if self.doubt is None:
+            return mean
+        light = offered.sum() < 1
+        return jnp.where(light, (self.open * jnp.cumsum(jnp.where(light, offered, 0))).sum(), mean)
 
     def resolves(self, blocking: Array, demand: Demand, gain: Any = 1.0) -> Array:
         """Whether `blocking` is within tolerance, with room for its error to grow by `gain`."""

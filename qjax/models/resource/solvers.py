@@ -87,7 +87,7 @@ def loss(system: System, loads: Array, demands: list[Demand], path: Path) -> Los
     def results(state: State) -> Loss:
         customers = (state.open * jnp.cumsum(w)).sum()
         blocking = jnp.stack([state.blocking(demand) for demand in demands])
-        return Loss(blocking, customers, state.mean_occupied(system), system.mirror(state.open + state.full))
+        return Loss(blocking, customers, state.mean_occupied(system, w), system.mirror(state.open + state.full))
 
     if path is Path.DIRECT:
         return results(directly(system, w, tilt))
@@ -125,11 +125,10 @@ class Traffic(NamedTuple):
         """The rates at which customers leave and enter: Ñ (μ + γ B2) and λ (1 − B1)."""
         return customers * (1 + self.signals * dropped), self.load * state.acceptance(self.demand)
 
-    def results(self, system: System, state: State, dropped: Array, found: Solution) -> Signals:
+    def results(self, state: State, occupied: Array, dropped: Array, found: Solution) -> Signals:
         """Equation (9) is γ B2/(μ + γ B2) at the fixed point, a form that holds at no load too."""
         dropped = dropped - lax.stop_gradient(jnp.minimum(dropped, 0))
         termination = self.signals * dropped / (1 + self.signals * dropped)
-        occupied = state.mean_occupied(system)
         return Signals(state.blocking(self.demand), dropped, termination, found.value, occupied, *found[1:])
 
     def resolved(self, state: State, found: Signals) -> Array:
@@ -160,8 +159,8 @@ def two_flow(system: System, traffic: Traffic, path: Path) -> Signals:
     def finish(state_at: Callable[[Array], State], found: Solution) -> tuple[Signals, State]:
         customers = implicit_root(lambda x: jnp.subtract(*flows(state_at(x), x)), found.value)
         state, found = state_at(customers), found._replace(value=customers)
-        dropped = state.blocking(traffic.signal_demand)
-        return traffic.results(system, state, dropped, found), state
+        occupied = state.mean_occupied(system, traffic.offered(customers))
+        return traffic.results(state, occupied, state.blocking(traffic.signal_demand), found), state
 
     def careful(start: Array) -> Signals:
         def state_at(customers: Array) -> State:
@@ -234,8 +233,10 @@ def refined(system: System, traffic: Traffic, path: Path) -> Signals:
             return found._replace(value=found.value * search_root(imbalance, 1, 0.5, 2, slope=1.0).value)
 
         found = without_derivatives(search)
-        state, customers, dropped = outcome(implicit_fixed_point(step, found.value))
-        return traffic.results(system, state, dropped, found._replace(value=customers)), state
+        y = implicit_fixed_point(step, found.value)
+        state, customers, dropped = outcome(y)
+        occupied = state.mean_occupied(system, traffic.offered(y / scale))
+        return traffic.results(state, occupied, dropped, found._replace(value=customers)), state
 
     if path is Path.DIRECT:
         return solve(directly, 0.0)[0]
