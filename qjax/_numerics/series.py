@@ -103,7 +103,7 @@ def _polynomial(coefficients: Array, used: Array, z: Spectrum) -> Spectrum:
 
     def advance(i: Array, total: Spectrum) -> Spectrum:
         c = lax.dynamic_index_in_dim(coefficients, used - 1 - i, keepdims=False)
-        real, imag = c[:, :1], 0.0
+        real, imag = c[:, :1], jnp.zeros(())
         for k, power in enumerate(powers[:-1], 1):
             real, imag = real + c[:, k, None] * power.real, imag + c[:, k, None] * power.imag
         real, imag = tuning.once((real, imag))
@@ -120,7 +120,7 @@ def _log_terms(mass: Array, n: Array, length: int) -> tuple[Array, Array]:
     radius, log_factorials = jnp.maximum(mass, 1.0), jnp.asarray([math.lgamma(k + 1) for k in range(length)])
     top = jnp.clip(n - 1, 0, jnp.floor(radius))
     peak = top * jnp.log(radius) - log_factorials[top.astype(jnp.int32)]
-    return np.arange(length) * jnp.log(radius) - log_factorials, peak
+    return jnp.log(radius) * np.arange(length) - log_factorials, peak
 
 
 def _expansion(mass: Array, n: Array, most: int) -> Callable[[Spectrum], tuple[Spectrum, Spectrum]]:
