@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from experiments.benchmarks.timing import duration, race
 from experiments.benchmarks.workloads import EVERY, FRACTIONAL, LINK, PRIORITY, Workload
-from qjax import dist
+from qjax import dist, retrial
 from qjax.models import catalogue
 
 _TABLE = np.random.default_rng(0).uniform(0, 0.6, (50, 51))
@@ -44,7 +47,22 @@ def _cost(work: Workload) -> str:
     return "; ".join([duration(alone / found.status.size), *ratios])
 
 
+def _likelihood() -> str:
+    """Not a sweep: the caller's own `jit` and `grad` of one number that sums over counts."""
+    rates = {key: float(_RETRIALS.fixed[key]) for key in _RETRIALS.inputs if key in _RETRIALS.fixed}
+
+    def total(inputs: dict[str, Any]) -> jax.Array:
+        return jnp.log(retrial.retrials(**inputs, sources=100, count=np.arange(200)).pmf).sum()
+
+    with jax.enable_x64(True):
+        inputs = jax.tree.map(lambda x: jnp.asarray(x, float), rates | {"service": _RETRIALS.fixed["service"]})
+        compiled = jax.jit(total), jax.jit(jax.value_and_grad(total))
+        (alone, _), (both, _) = race(*(lambda f=f: jax.block_until_ready(f(inputs)) for f in compiled))
+    return f"{duration(alone)}; {both / alone:.1f}× with the gradient"
+
+
 def run() -> Iterator[tuple[str, str]]:
     """Rows of label and figure: each model at its paper's setting, and then some others."""
     yield from ((f"`{work.model}`", _cost(work)) for work in EVERY)
     yield from ((f"`{work.model}`, {setting}", _cost(work)) for setting, work in OTHER_SETTINGS.items())
+    yield "`retrial.retrials`, a likelihood of 200 counts by a direct call", _likelihood()
