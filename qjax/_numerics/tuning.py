@@ -28,7 +28,7 @@ BLOCK_FACTORS: dict[str, float] = {
     "multirate.overflow": 4,
     "priority.exact": 64,
     "priority.merged": 4,
-    "resource.loss": 4,
+    "resource.loss": 8,
     "resource.signals": 8,
     "resource.signals_refined": 4,
     "retrial.exact": 8,
