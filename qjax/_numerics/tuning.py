@@ -29,7 +29,7 @@ BLOCK_FACTORS: dict[str, float] = {
     "priority.exact": 64,
     "priority.merged": 4,
     "resource.loss": 8,
-    "resource.signals": 8,
+    "resource.signals": 16,
     "resource.signals_refined": 4,
     "retrial.exact": 8,
     "retrial.retrials": 16,
