@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all docs stubs bench papers gpu-check
+.PHONY: demo test test-slow test-all docs stubs bench papers gpu-check
 
 demo: $(VENV)/.core
 	$(BIN)/qjax sweep experiments/scenarios/signals.toml -o out/signals.csv --plot out/signals.png
@@ -18,11 +18,15 @@ test: $(VENV)/.dev
 	$(BIN)/mypy
 	$(PYTEST) -m "not slow"
 
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
+
 test-all: $(VENV)/.dev
 	$(PYTEST)
 
+# Never add --quiet: it hides the warnings that --strict counts.
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/mkdocs build --strict
 
 stubs: $(VENV)/.dev
 	$(BIN)/python -m tools.stubs

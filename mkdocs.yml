@@ -38,17 +38,26 @@ nav:
       - tutorial.md
       - spreadsheets.md
       - dimensioning.md
+      - optimising.md
+      - day.md
+      - radio-planning.md
+      - network-planning.md
       - sweeps.md
       - large-sweeps.md
       - simulation.md
       - training.md
+      - forecasts.md
       - own-models.md
+      - elastic-users.md
       - command-line.md
+      - faq.md
   - Models:
       - models/index.md
       - models/erlang.md
       - models/multirate.md
+      - models/network.md
       - models/resource.md
+      - models/radio.md
       - models/fractional.md
       - models/retrial.md
       - models/priority.md
@@ -59,9 +68,11 @@ nav:
       - performance.md
   - Reference:
       - reference.md
+      - glossary.md
       - api/models.md
       - api/sweep.md
       - api/design.md
       - api/dist.md
+      - api/radio.md
       - api/declare.md
       - code.md

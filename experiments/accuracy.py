@@ -13,8 +13,8 @@ from PIL import Image
 
 import qjax
 from experiments.papers import fractional, overflow, priority, report, retrial, signals
+from qjax._tables.plots import new_figure, save_figure
 from qjax.cli.comparison import Comparison, compare
-from qjax.cli.figures import new_figure, save_figure
 
 FIGURE = Path("docs/figures/accuracy.png")
 EVENTS = 400_000

@@ -87,14 +87,14 @@ def _row(work: Workload) -> list[str]:
     card = mock.Mock(platform="gpu", memory_stats=lambda: {"bytes_limit": MEMORY})
     with mock.patch.object(devices, "default_device", lambda: card):
         job = Job(work.model, work.varied(POINTS).grid, work.fixed, metrics=work.metric)
-        (kernel,), (variant,) = job.kernels(), job.plan.variants
+        (kernel,), (group,) = job.kernels(), job.plan.groups
         batch = {key: np.zeros(kernel.block) for key in work.axes}
         swept = {key: column[None] for key, column in batch.items()}
         return [
             f"{kernel.block:,}",
             _report(jax.vmap(work.at), batch),
             _report(jax.vmap(jax.grad(lambda point: work.at(point).sum())), batch),
-            _report(kernel.compiled, variant.operands, swept, np.int32(1)),
+            _report(kernel.compiled, group.operands, swept, {}, np.int32(1)),
         ]
 
 
@@ -102,7 +102,8 @@ def _example(name: str) -> Workload:
     """For a model that has no benchmark: its example, with one rate varied."""
     model = catalogue()[name]
     argument, value = next(iter(model.example.items()))
-    key = ".".join([argument, *"0" * (np.ndim(value) - 1), "1"])
+    indices = ["0"] * (np.ndim(value) - 1) + ["1"] if np.ndim(value) else []  # off a matrix's diagonal
+    key = ".".join([argument, *indices])
     return Workload(name, model.example, {key: (1, 2)}, POINTS, next(iter(model.fields)), ())
 
 

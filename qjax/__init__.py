@@ -1,4 +1,4 @@
-"""Teletraffic and queueing models in JAX: exact at scale, differentiable, swept over millions of points.
+"""Teletraffic and queueing models in JAX: differentiable, and swept over millions of points.
 
 Everything loads on first use, so importing qjax imports no JAX, changes no setting and starts no back end.
 """
@@ -15,6 +15,7 @@ __all__ = [
     "SweepWarning",
     "__version__",
     "call_centre",
+    "call_centre_day",
     "declare",
     "design",
     "dist",
@@ -25,6 +26,7 @@ __all__ = [
     "erlang_b",
     "erlang_b_extended",
     "erlang_b_load",
+    "erlang_b_offered",
     "erlang_b_servers",
     "erlang_c",
     "finite_queue",
@@ -33,7 +35,9 @@ __all__ = [
     "markov",
     "models",
     "multirate",
+    "network",
     "priority",
+    "radio",
     "resource",
     "retrial",
     "simulate",
@@ -51,19 +55,23 @@ if TYPE_CHECKING:
         markov,
         models,
         multirate,
+        network,
         priority,
+        radio,
         resource,
         retrial,
         simulate,
     )
     from qjax.erlang import (
         call_centre,
+        call_centre_day,
         engset,
         engset_offered,
         erlang_a,
         erlang_b,
         erlang_b_extended,
         erlang_b_load,
+        erlang_b_offered,
         erlang_b_servers,
         erlang_c,
         finite_queue,
@@ -80,7 +88,9 @@ else:
         "markov",
         "models",
         "multirate",
+        "network",
         "priority",
+        "radio",
         "resource",
         "retrial",
         "simulate",

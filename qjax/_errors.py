@@ -1,4 +1,4 @@
-"""The errors that the layers tell apart. Each is a ValueError to the user."""
+"""The errors that the layers tell apart. Each is a ValueError to the user, apart from the warning."""
 
 
 class OutOfRangeError(ValueError):

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 def unknown(what: str, name: object, choices: Iterable[str]) -> str:
-    """Say that `name` is no known `what`, with the nearest choice or else all of them."""
+    """Return a message that `name` is no known `what`, which suggests the nearest of the `choices` or lists them."""
     known = list(choices)
     folded = {choice.lower(): choice for choice in known}
     close = difflib.get_close_matches(str(name).lower(), folded, n=1)
@@ -14,7 +14,7 @@ def unknown(what: str, name: object, choices: Iterable[str]) -> str:
 
 
 def readable_bytes(count: float) -> str:
-    """A byte count in binary units, such as `1.5 GiB`."""
+    """Return a byte count in binary units, such as `1.5 GiB`."""
     for unit in ("bytes", "KiB", "MiB", "GiB", "TiB"):
         if count < 1000:
             return f"{count:.3g} {unit}"

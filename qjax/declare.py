@@ -1,12 +1,12 @@
 """Declare a model of your own, as the built-in ones are. It then checks, sweeps and dimensions as they do."""
 
 from qjax._declare import (
+    AllSizes,
     Choice,
     Extent,
     Field,
     LawOf,
     LawPerClass,
-    Model,
     Number,
     OptionalNumber,
     Requirement,
@@ -14,9 +14,9 @@ from qjax._declare import (
     Static,
     Tuning,
     interpolate,
-    model,
     result,
 )
+from qjax._engine import Model, model
 from qjax._numerics.ranges import COUNTING, NON_NEGATIVE, POSITIVE, PROBABILITY, REAL, WHOLE, Range
 from qjax._numerics.special import ratio
 
@@ -27,6 +27,7 @@ __all__ = [
     "PROBABILITY",
     "REAL",
     "WHOLE",
+    "AllSizes",
     "Choice",
     "Extent",
     "Field",

@@ -1,16 +1,19 @@
-"""One group of identical servers. Each of these is also at the top of the package, as `qjax.erlang_b`."""
+"""One group of identical servers. Each model is also at the top of the package, as `qjax.erlang_b`."""
 
 from qjax.models.erlang import (
     CallCentre,
+    CallCentreDay,
     ErlangA,
     FiniteQueue,
     call_centre,
+    call_centre_day,
     engset,
     engset_offered,
     erlang_a,
     erlang_b,
     erlang_b_extended,
     erlang_b_load,
+    erlang_b_offered,
     erlang_b_servers,
     erlang_c,
     finite_queue,
@@ -19,15 +22,18 @@ from qjax.models.erlang import (
 
 __all__ = [
     "CallCentre",
+    "CallCentreDay",
     "ErlangA",
     "FiniteQueue",
     "call_centre",
+    "call_centre_day",
     "engset",
     "engset_offered",
     "erlang_a",
     "erlang_b",
     "erlang_b_extended",
     "erlang_b_load",
+    "erlang_b_offered",
     "erlang_b_servers",
     "erlang_c",
     "finite_queue",

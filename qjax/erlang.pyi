@@ -1,23 +1,27 @@
-"""One group of identical servers. Each of these is also at the top of the package, as `qjax.erlang_b`."""
+"""One group of identical servers. Each model is also at the top of the package, as `qjax.erlang_b`."""
 # Written by `make stubs`.
 
 from jax import Array
 
 from qjax._declare.typed import Numbers
+from qjax.models.erlang.day import CallCentreDay
 from qjax.models.erlang.finite import FiniteQueue
 from qjax.models.erlang.waiting import CallCentre, ErlangA
 
 __all__ = [
     "CallCentre",
+    "CallCentreDay",
     "ErlangA",
     "FiniteQueue",
     "call_centre",
+    "call_centre_day",
     "engset",
     "engset_offered",
     "erlang_a",
     "erlang_b",
     "erlang_b_extended",
     "erlang_b_load",
+    "erlang_b_offered",
     "erlang_b_servers",
     "erlang_c",
     "finite_queue",
@@ -72,7 +76,72 @@ def call_centre(
             (2002).
     """
 
-def engset(intensity: Numbers, servers: Numbers, sources: Numbers, *, max_servers: Numbers | None = None) -> Array:
+def call_centre_day(
+    calls: Numbers,
+    period: Numbers,
+    handle_time: Numbers,
+    agents: Numbers,
+    within: Numbers,
+    patience: Numbers = ...,
+    present: Numbers = ...,
+    max_present: Numbers | None = None,
+    *,
+    max_agents: Numbers | None = None,
+) -> CallCentreDay:
+    """A call centre through a day, with the queue carried from each interval to the next. All times are in one unit.
+
+    A call's chance of an answer in time is that with the agents of the interval in which it arrives. When agents leave,
+    their calls go back to the head of the queue, although real agents finish them. An interval with no calls has a
+    service level of 1.
+
+    The model finds its own bound on the calls present. Under `jit` or `vmap` it goes up to 4,095, and a day that needs
+    more is NaN, with `converged` false. `max_present` sets the bound instead: if that is too small, `converged` is
+    false and the results are too good.
+
+    Arguments:
+        calls: calls offered in each interval (a finite number >= 0 per interval)
+        period: length of an interval (a finite number > 0)
+        handle_time: mean time that an agent spends on a call (a finite number >= 0 per interval)
+        agents: number of agents (a finite number >= 0 per interval)
+        within: the wait within which a call counts as answered in time (a finite number >= 0)
+        patience: mean time after which a waiting caller gives up (a finite number > 0, or inf; default inf)
+        present: calls in service or waiting when the day begins (a finite number >= 0; default 0)
+        max_present: a bound on the calls present; by default it is found (a whole number >= 1; default
+            None)
+        max_agents: never needed
+
+    Results:
+        service_level: share of the interval's calls answered in time (by interval)
+        waiting: chance that a call has to wait (by interval)
+        abandonment: chance that a call gives up (by interval)
+        occupancy: share of their time that the agents spend on calls (by interval)
+        left_waiting: mean queue at the interval's end (by interval)
+        converged: whether the bound on the calls present was large enough
+
+    Examples:
+        >>> import qjax
+        >>> found = qjax.call_centre_day(
+        ...     calls=[30.0, 55.0, 35.0],
+        ...     period=900.0,
+        ...     handle_time=240.0,
+        ...     agents=[11, 15, 13],
+        ...     within=20.0,
+        ...     patience=300.0,
+        ...     present=2.5,
+        ... )
+
+    Source:
+        A birth-death chain in each interval, solved by uniformisation.
+    """
+
+def engset(
+    intensity: Numbers,
+    servers: Numbers,
+    sources: Numbers,
+    *,
+    max_servers: Numbers | None = None,
+    max_sources: Numbers | None = None,
+) -> Array:
     """Engset: the call congestion from the traffic of one idle source. For the total traffic, use `engset_offered`.
 
     Arguments:
@@ -80,6 +149,7 @@ def engset(intensity: Numbers, servers: Numbers, sources: Numbers, *, max_server
         servers: number of servers (a finite number >= 0)
         sources: number of sources (a whole number >= 1)
         max_servers: never needed
+        max_sources: never needed
 
     Results:
         engset: chance that a call finds every server busy
@@ -93,7 +163,14 @@ def engset(intensity: Numbers, servers: Numbers, sources: Numbers, *, max_server
             Fernsprechämtern (1918).
     """
 
-def engset_offered(load: Numbers, servers: Numbers, sources: Numbers, *, max_servers: Numbers | None = None) -> Array:
+def engset_offered(
+    load: Numbers,
+    servers: Numbers,
+    sources: Numbers,
+    *,
+    max_servers: Numbers | None = None,
+    max_sources: Numbers | None = None,
+) -> Array:
     """Engset: the call congestion from the traffic of all sources. For that of one idle source, use `engset`.
 
     With E the congestion, an idle source offers β = load/(sources − load (1 − E)), and E is `engset` at β.
@@ -103,6 +180,7 @@ def engset_offered(load: Numbers, servers: Numbers, sources: Numbers, *, max_ser
         servers: number of servers (a finite number >= 0)
         sources: number of sources (a whole number >= 1)
         max_servers: never needed
+        max_sources: never needed
 
     Results:
         engset_offered: chance that a call finds every server busy
@@ -211,6 +289,29 @@ def erlang_b_load(servers: Numbers, blocking: Numbers, *, max_servers: Numbers |
     Examples:
         >>> import qjax
         >>> found = qjax.erlang_b_load(servers=15, blocking=0.01)
+
+    Source:
+        A. K. Erlang, Solution of some problems in the theory of probabilities of significance in automatic
+            telephone exchanges (1917); for real servers, D. Jagerman, Some properties of the Erlang loss
+            function, BSTJ 53 (1974).
+    """
+
+def erlang_b_offered(carried: Numbers, servers: Numbers, *, max_servers: Numbers | None = None) -> Array:
+    """The offered load of which a loss system carries `carried` erlangs: load × (1 − Erlang B) = carried.
+
+    It grows without bound as `carried` nears `servers`, and so does the effect of an error in the measurement.
+
+    Arguments:
+        carried: carried traffic in erlangs: the mean number of busy servers (a finite number >= 0)
+        servers: number of servers (a finite number >= 0)
+        max_servers: never needed
+
+    Results:
+        erlang_b_offered: offered traffic in erlangs
+
+    Examples:
+        >>> import qjax
+        >>> found = qjax.erlang_b_offered(carried=10.6, servers=13)
 
     Source:
         A. K. Erlang, Solution of some problems in the theory of probabilities of significance in automatic

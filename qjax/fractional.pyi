@@ -27,7 +27,7 @@ def limited(
 
     Results:
         cdf: chance that the fictive occupation is at most `at`
-        real_cdf: the same, given that it is within the capacity
+        real_cdf: chance of at most `at`, given that it is within the capacity
         blocking: chance that the fictive occupation exceeds the capacity
         converged: whether the probabilities are within their stated tolerance
 
@@ -39,7 +39,7 @@ def limited(
     Source:
         T. B. Ravaliminoarimalalason, M. Rakotomalala and F. Randimbindrainibe, Distribution of occupied
             resources on a fractional resource sharing in a queueing system, Int. J. Operational Research 49
-            (2024), doi:10.1504/IJOR.2021.10039107.
+            (2024), doi:10.1504/IJOR.2024.136003.
     """
 
 def queue(
@@ -74,7 +74,7 @@ def queue(
         mean_occupied: mean amount occupied
         cdf: chance that at most `at` is occupied; None without `at`
         max_load: the `load` from which on the queue grows without end
-        stable: whether `load` is below that
+        stable: whether `load` is below `max_load`
 
     Examples:
         >>> import qjax
@@ -84,7 +84,7 @@ def queue(
     Source:
         The method is not the paper's. The system is that of T. B. Ravaliminoarimalalason, M. Rakotomalala
             and F. Randimbindrainibe, Distribution of occupied resources on a fractional resource sharing in
-            a queueing system, Int. J. Operational Research 49 (2024), doi:10.1504/IJOR.2021.10039107.
+            a queueing system, Int. J. Operational Research 49 (2024), doi:10.1504/IJOR.2024.136003.
     """
 
 def required_capacity(*, load: Numbers, demand: LawLike, risk: Numbers) -> Array:
@@ -109,7 +109,7 @@ def required_capacity(*, load: Numbers, demand: LawLike, risk: Numbers) -> Array
     Source:
         T. B. Ravaliminoarimalalason, M. Rakotomalala and F. Randimbindrainibe, Distribution of occupied
             resources on a fractional resource sharing in a queueing system, Int. J. Operational Research 49
-            (2024), doi:10.1504/IJOR.2021.10039107.
+            (2024), doi:10.1504/IJOR.2024.136003.
     """
 
 def unlimited(*, load: Numbers, demand: LawLike, at: Numbers) -> Unlimited:
@@ -126,7 +126,7 @@ def unlimited(*, load: Numbers, demand: LawLike, at: Numbers) -> Unlimited:
     Results:
         cdf: chance that at most `at` is occupied
         survival: chance that more than `at` is occupied
-        density: slope of the cdf at `at`; for a discrete demand, the chance of exactly `at`
+        density: derivative of the cdf at `at`; for a discrete demand, the chance of exactly `at`
         idle: chance that no customer is present
         converged: whether the probabilities are within their stated tolerance
 
@@ -138,5 +138,5 @@ def unlimited(*, load: Numbers, demand: LawLike, at: Numbers) -> Unlimited:
     Source:
         T. B. Ravaliminoarimalalason, M. Rakotomalala and F. Randimbindrainibe, Distribution of occupied
             resources on a fractional resource sharing in a queueing system, Int. J. Operational Research 49
-            (2024), doi:10.1504/IJOR.2021.10039107.
+            (2024), doi:10.1504/IJOR.2024.136003.
     """

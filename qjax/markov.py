@@ -1,5 +1,27 @@
-"""The stationary law of a Markov chain of your own, batched and differentiable."""
+"""Markov chains of your own, batched and differentiable: the stationary law, the law at a time, and absorption."""
 
-from qjax.models.markov import BirthDeath, Levels, Stationary, birth_death, levels, stationary
+from qjax.models.markov import (
+    Absorption,
+    BirthDeath,
+    Levels,
+    Stationary,
+    Transient,
+    absorption,
+    birth_death,
+    levels,
+    stationary,
+    transient,
+)
 
-__all__ = ["BirthDeath", "Levels", "Stationary", "birth_death", "levels", "stationary"]
+__all__ = [
+    "Absorption",
+    "BirthDeath",
+    "Levels",
+    "Stationary",
+    "Transient",
+    "absorption",
+    "birth_death",
+    "levels",
+    "stationary",
+    "transient",
+]

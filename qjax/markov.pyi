@@ -1,10 +1,45 @@
-"""The stationary law of a Markov chain of your own, batched and differentiable."""
+"""Markov chains of your own, batched and differentiable: the stationary law, the law at a time, and absorption."""
 # Written by `make stubs`.
 
 from qjax._declare.typed import Numbers
 from qjax.models.markov import BirthDeath, Levels, Stationary
+from qjax.models.markov.in_time import Absorption, Transient
 
-__all__ = ["BirthDeath", "Levels", "Stationary", "birth_death", "levels", "stationary"]
+__all__ = [
+    "Absorption",
+    "BirthDeath",
+    "Levels",
+    "Stationary",
+    "Transient",
+    "absorption",
+    "birth_death",
+    "levels",
+    "stationary",
+    "transient",
+]
+
+def absorption(rates: Numbers) -> Absorption:
+    """The chance that a chain ends in each state that it cannot leave, and the mean time until then, in O(states³).
+
+    `chance[i, j]` is 0 where state j can be left. From a state that may lead to a closed class of several states, the
+    chances sum to less than 1 and `mean_time` is infinite. For a chain in discrete time, `mean_time` counts steps.
+
+    Arguments:
+        rates: rate from each state to each; the diagonal is ignored (a finite number >= 0 per from and to)
+
+    Results:
+        chance: chance of ending in each state that cannot be left (by from and to)
+        mean_time: mean time until the chain is in such a state (by from)
+
+    Examples:
+        >>> import qjax
+        >>> found = qjax.markov.absorption(
+        ...     rates=[[0.0, 2.0, 1.0, 0.0], [1.0, 0.0, 0.5, 3.0], [0.0, 0.0, 0.0, 0.0], [0.0, 0.0, 0.0, 0.0]],
+        ... )
+
+    Source:
+        State reduction, as in markov.stationary.
+    """
 
 def birth_death(births: Numbers, deaths: Numbers) -> BirthDeath:
     """A birth-death chain, at any size and load: P(n + 1)/P(n) = births[n]/deaths[n].
@@ -75,4 +110,30 @@ def stationary(rates: Numbers) -> Stationary:
     Source:
         W. Grassmann, M. Taksar and D. Heyman, Regenerative analysis and steady state distributions for
             Markov chains, Operations Research 33 (1985).
+    """
+
+def transient(rates: Numbers, start: Numbers, at: Numbers) -> Transient:
+    """The law of any finite chain at time `at`, and its average until then, in O(states³ × log(rates × at)).
+
+    `rates` may be a generator. The rarest state keeps its relative accuracy, however stiff the rates are.
+
+    Arguments:
+        rates: rate from each state to each; the diagonal is ignored (a finite number >= 0 per from and to)
+        start: chance of each state at time 0 (a finite number >= 0 per from)
+        at: the time (a finite number >= 0)
+
+    Results:
+        distribution: chance of each state at that time (by state)
+        average: mean share of the time until then in each state (by state)
+
+    Examples:
+        >>> import qjax
+        >>> found = qjax.markov.transient(
+        ...     rates=[[0.0, 2.0, 1.0], [1.0, 0.0, 3.0], [0.5, 4.0, 0.0]],
+        ...     start=[0.7, 0.2, 0.1],
+        ...     at=0.4,
+        ... )
+
+    Source:
+        Uniformisation over a short time, followed by repeated squaring.
     """

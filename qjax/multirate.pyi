@@ -38,7 +38,7 @@ def allocation_units(*, bitrates: Numbers, capacity: Numbers) -> AllocationUnits
 
     Source:
         M. Głąbowski, D. Kmiecik and M. Stasiak, Modelling overflow systems with queuing in primary
-            resources.
+            resources, QShine 2018, doi:10.1007/978-3-030-14413-5_12.
     """
 
 def link(
@@ -77,7 +77,7 @@ def link(
 
     Source:
         M. Głąbowski, D. Kmiecik and M. Stasiak, Modelling overflow systems with queuing in primary
-            resources.
+            resources, QShine 2018, doi:10.1007/978-3-030-14413-5_12.
     """
 
 def overflow(
@@ -127,7 +127,7 @@ def overflow(
 
     Source:
         M. Głąbowski, D. Kmiecik and M. Stasiak, Modelling overflow systems with queuing in primary
-            resources.
+            resources, QShine 2018, doi:10.1007/978-3-030-14413-5_12.
     """
 
 def overflow_chain(
@@ -179,5 +179,6 @@ def overflow_chain(
 
     Source:
         The method is not the paper's. The system is that of M. Głąbowski, D. Kmiecik and M. Stasiak,
-            Modelling overflow systems with queuing in primary resources.
+            Modelling overflow systems with queuing in primary resources, QShine 2018,
+            doi:10.1007/978-3-030-14413-5_12.
     """

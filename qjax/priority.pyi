@@ -2,7 +2,7 @@
 # Written by `make stubs`.
 
 from qjax._declare.typed import Numbers
-from qjax.models.priority import Priority
+from qjax.models.priority.system import Priority
 
 __all__ = ["Priority", "exact", "merged"]
 
@@ -14,6 +14,8 @@ def exact(
     high_buffer: Numbers,
     low_buffer: Numbers,
     jump: Numbers,
+    max_high_buffer: Numbers | None = None,
+    max_low_buffer: Numbers | None = None,
 ) -> Priority:
     """Jump priorities: the exact stationary law, row by row in O(high_buffer × low_buffer).
 
@@ -23,10 +25,12 @@ def exact(
         high_rate: λ1, arrival rate of H-calls (a finite number >= 0)
         low_rate: λ2, arrival rate of L-calls (a finite number >= 0)
         service_rate: μ, service rate (a finite number > 0)
-        high_buffer: R1, places in the H-buffer (a whole number >= 1)
-        low_buffer: R2, places in the L-buffer (a whole number >= 0)
+        high_buffer: R1, places in the H-buffer (a finite number >= 1)
+        low_buffer: R2, places in the L-buffer (a finite number >= 0)
         jump: α, chance that an L-call arriving in state (h, l) jumps to the H-buffer (a finite number in
             [0, 1], or a table of them of shape (high_buffer, low_buffer + 1))
+        max_high_buffer: an upper bound on high_buffer, needed only under jit or vmap
+        max_low_buffer: an upper bound on low_buffer, needed only under jit or vmap
 
     Results:
         distribution: chance of each state (by high and low)
@@ -64,6 +68,8 @@ def merged(
     high_buffer: Numbers,
     low_buffer: Numbers,
     jump: Numbers,
+    max_high_buffer: Numbers | None = None,
+    max_low_buffer: Numbers | None = None,
 ) -> Priority:
     """Jump priorities: the paper's state-merging approximation, meant for high_rate ≫ low_rate.
 
@@ -74,10 +80,12 @@ def merged(
         high_rate: λ1, arrival rate of H-calls (a finite number >= 0)
         low_rate: λ2, arrival rate of L-calls (a finite number >= 0)
         service_rate: μ, service rate (a finite number > 0)
-        high_buffer: R1, places in the H-buffer (a whole number >= 1)
-        low_buffer: R2, places in the L-buffer (a whole number >= 0)
+        high_buffer: R1, places in the H-buffer (a finite number >= 1)
+        low_buffer: R2, places in the L-buffer (a finite number >= 0)
         jump: α, chance that an L-call arriving in state (h, l) jumps to the H-buffer (a finite number in
             [0, 1], or a table of them of shape (high_buffer, low_buffer + 1))
+        max_high_buffer: an upper bound on high_buffer, needed only under jit or vmap
+        max_low_buffer: an upper bound on low_buffer, needed only under jit or vmap
 
     Results:
         distribution: chance of each state (by high and low)

@@ -53,7 +53,7 @@ def loss(
 
     Source:
         E. Sopin, K. Ageev and K. Samouylov, Approximate analysis of the limited resources queuing system
-            with signals.
+            with signals, ECMS 2019, doi:10.7148/2019-0462.
     """
 
 def signals(
@@ -72,7 +72,7 @@ def signals(
     """Random demands with signals, by the paper's two flows. Plan with `resource.signals_chain`.
 
     At a signal a customer frees its units and draws a new demand. Equations (1) to (9) treat it as a fresh arrival of
-    a second class, of load Ñγ/(μ + γ), which overstates B2 and B3 twofold and more.
+    a second class, of load Ñγ/(μ + γ), which overstates both kinds of loss twofold and more.
 
     Arguments:
         arrival_rate: λ, arrival rate (a finite number >= 0)
@@ -113,7 +113,7 @@ def signals(
 
     Source:
         E. Sopin, K. Ageev and K. Samouylov, Approximate analysis of the limited resources queuing system
-            with signals.
+            with signals, ECMS 2019, doi:10.7148/2019-0462.
     """
 
 def signals_chain(
@@ -126,13 +126,15 @@ def signals_chain(
     servers: Numbers,
     capacity: Numbers,
     guard: Numbers = ...,
+    method: Literal["elimination", "fast"] = ...,
     max_servers: Numbers | None = None,
     max_capacity: Numbers | None = None,
 ) -> SignalsChain:
     """Random demands with signals, by a chain that follows the real system. The one to plan with.
 
     The chain is on the number of customers and the units that they occupy. An arrival is let in only if it leaves
-    `guard` units free, which trades blocking for fewer drops. It takes O(servers × capacity³).
+    `guard` units free, which trades blocking for fewer drops. Elimination takes O(servers × capacity³). Use
+    `method="fast"` for sweeps and training: it solves the same chain to about 1%, many times faster.
 
     Arguments:
         arrival_rate: λ, arrival rate (a finite number >= 0)
@@ -146,6 +148,8 @@ def signals_chain(
         capacity: R, units of the resource (a finite number >= 0)
         guard: the units that a new arrival must leave free; a customer may take them at a signal (a finite
             number >= 0; default 0)
+        method: elimination solves the chain to round-off; fast iterates to about 1% (elimination or fast;
+            default elimination)
         max_servers: an upper bound on servers, needed only under jit or vmap
         max_capacity: an upper bound on capacity, needed only under jit or vmap
 
@@ -173,7 +177,8 @@ def signals_chain(
 
     Source:
         The method is not the paper's. The system is that of E. Sopin, K. Ageev and K. Samouylov,
-            Approximate analysis of the limited resources queuing system with signals.
+            Approximate analysis of the limited resources queuing system with signals, ECMS 2019,
+            doi:10.7148/2019-0462.
     """
 
 def signals_refined(
@@ -191,9 +196,9 @@ def signals_refined(
 ) -> Signals:
     """Random demands with signals, by a closer product form. Plan with `resource.signals_chain`.
 
-    It allows for the server and units that a signalled customer frees, and overstates B3 by up to a third. With a
-    weight w_j per holding size and g_j the chance that j more units fit, it solves
-    (μ + γ) w_j = λ p1_j + γ p2_j Σ_i w_i g_max(i,j) / g_j.
+    It allows for the server and units that a signalled customer frees, and overstates `termination` by up to a third.
+    With a weight w_j per holding size and g_j the chance that j more units fit, it solves
+    (μ + γ) w_j = λ p1_j + γ p2_j Σ_i w_i g_max(i,j) / g_j, where p1 and p2 are `demand` and `signal_demand`.
 
     Arguments:
         arrival_rate: λ, arrival rate (a finite number >= 0)
@@ -234,5 +239,6 @@ def signals_refined(
 
     Source:
         The method is not the paper's. The system is that of E. Sopin, K. Ageev and K. Samouylov,
-            Approximate analysis of the limited resources queuing system with signals.
+            Approximate analysis of the limited resources queuing system with signals, ECMS 2019,
+            doi:10.7148/2019-0462.
     """

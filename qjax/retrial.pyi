@@ -18,6 +18,7 @@ def asymptotic(
     busy_failure_rate: Numbers,
     repair_rate: Numbers,
     service: LawLike,
+    max_sources: Numbers | None = None,
 ) -> Asymptotic:
     """Retrials with collisions and breakdowns: the paper's Gaussian and geometric limits for many sources.
 
@@ -26,13 +27,14 @@ def asymptotic(
     the model to use.
 
     Arguments:
-        sources: N, number of sources (a whole number >= 1)
+        sources: N, number of sources (a finite number >= 1)
         arrival_rate: λ: each idle source calls at rate λ/N (a finite number >= 0)
         retrial_rate: σ: each customer in the orbit retries at rate σ/N (a finite number > 0)
         idle_failure_rate: γ0, failure rate of an idle server (a finite number >= 0)
         busy_failure_rate: γ1, failure rate of a busy server (a finite number >= 0)
         repair_rate: γ2, repair rate (a finite number >= 0)
         service: law of the service time (a continuous law such as Exponential(mean) or Gamma(mean, shape))
+        max_sources: an upper bound on sources, needed only under jit or vmap
 
     Results:
         kappa1: κ1, mean number in the system over N
@@ -73,6 +75,7 @@ def delays(
     repair_rate: Numbers,
     service: LawLike,
     at: Numbers,
+    max_sources: Numbers | None = None,
 ) -> Delays:
     """Retrials with collisions and breakdowns: the exact laws of the waiting and response times, in O(sources).
 
@@ -80,7 +83,7 @@ def delays(
     numerically, to about 1e-6.
 
     Arguments:
-        sources: N, number of sources (a whole number >= 1)
+        sources: N, number of sources (a finite number >= 1)
         arrival_rate: λ: each idle source calls at rate λ/N (a finite number >= 0)
         retrial_rate: σ: each customer in the orbit retries at rate σ/N (a finite number > 0)
         idle_failure_rate: γ0, failure rate of an idle server (a finite number >= 0)
@@ -88,6 +91,7 @@ def delays(
         repair_rate: γ2, repair rate (a finite number >= 0)
         service: law of the service time (a continuous law such as Exponential(mean) or Gamma(mean, shape))
         at: the time at which the distribution functions are wanted (a finite number >= 0)
+        max_sources: an upper bound on sources, needed only under jit or vmap
 
     Results:
         waiting_cdf: chance to wait no longer than `at`
@@ -132,6 +136,7 @@ def exact(
     busy_failure_rate: Numbers,
     repair_rate: Numbers,
     service: LawLike,
+    max_sources: Numbers | None = None,
 ) -> Exact:
     """Retrials with collisions and breakdowns: the exact stationary law for any service time, in O(sources).
 
@@ -139,13 +144,14 @@ def exact(
     joins the orbit. With no arrivals, the delays are those that a lone customer would have.
 
     Arguments:
-        sources: N, number of sources (a whole number >= 1)
+        sources: N, number of sources (a finite number >= 1)
         arrival_rate: λ: each idle source calls at rate λ/N (a finite number >= 0)
         retrial_rate: σ: each customer in the orbit retries at rate σ/N (a finite number > 0)
         idle_failure_rate: γ0, failure rate of an idle server (a finite number >= 0)
         busy_failure_rate: γ1, failure rate of a busy server (a finite number >= 0)
         repair_rate: γ2, repair rate (a finite number >= 0)
         service: law of the service time (a continuous law such as Exponential(mean) or Gamma(mean, shape))
+        max_sources: an upper bound on sources, needed only under jit or vmap
 
     Results:
         distribution: chance of each number in the system (by customers)
@@ -186,6 +192,7 @@ def retrials(
     repair_rate: Numbers,
     service: LawLike,
     count: Numbers,
+    max_sources: Numbers | None = None,
 ) -> Retrials:
     """Retrials with collisions and breakdowns: the exact law of a customer's retrials, in O(sources × count).
 
@@ -193,7 +200,7 @@ def retrials(
     its largest entry.
 
     Arguments:
-        sources: N, number of sources (a whole number >= 1)
+        sources: N, number of sources (a finite number >= 1)
         arrival_rate: λ: each idle source calls at rate λ/N (a finite number >= 0)
         retrial_rate: σ: each customer in the orbit retries at rate σ/N (a finite number > 0)
         idle_failure_rate: γ0, failure rate of an idle server (a finite number >= 0)
@@ -201,6 +208,7 @@ def retrials(
         repair_rate: γ2, repair rate (a finite number >= 0)
         service: law of the service time (a continuous law such as Exponential(mean) or Gamma(mean, shape))
         count: the number of retrials whose chance is wanted (a whole number in [0, 10000000])
+        max_sources: an upper bound on sources, needed only under jit or vmap
 
     Results:
         pmf: chance of exactly `count` retrials

@@ -1,11 +1,15 @@
 """Tests run in float64 on the CPU; a float32 test opens its own `jax.enable_x64(False)` scope."""
 
+import fnmatch
 import gc
 import os
 from pathlib import Path
 
 import jax
 import mpmath
+import pytest
+
+from tests.helpers import slow_patterns
 
 mpmath.mp.dps = 50
 jax.config.update("jax_enable_x64", True)
@@ -22,6 +26,16 @@ if not os.environ.get("QJAX_TEST_OPTIMISED"):
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
 
 os.environ["QJAX_NO_CACHE"] = "1"  # the tests of the cache name a folder of their own
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    """Mark as slow the tests that tests/slow.txt names."""
+    patterns = [pattern.replace("[", "[[]") for pattern in slow_patterns()]  # a bracket stands for itself
+    for item in items:
+        names = item.nodeid, item.nodeid.partition("[")[0]
+        if any(fnmatch.fnmatchcase(name, pattern) for name in names for pattern in patterns):
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_runtest_logreport(report):

@@ -11,6 +11,12 @@ ROOT = Path(__file__).parent.parent
 _REFERENCE = json.loads((ROOT / "tests/data/reference.json").read_text())
 
 
+def slow_patterns():
+    """The names and patterns in tests/slow.txt."""
+    lines = (ROOT / "tests/slow.txt").read_text("utf-8").splitlines()
+    return [line for line in lines if line and not line.startswith("#")]
+
+
 def build(value):
     if isinstance(value, dict):
         return getattr(dist, value["kind"])(**{key: v for key, v in value.items() if key != "kind"})
@@ -18,7 +24,7 @@ def build(value):
 
 
 def reference(name):
-    """(inputs, expected) pairs, computed in extended precision by other methods than qjax's."""
+    """(inputs, expected) pairs. tests/data/README.md says how they were obtained."""
     return [({key: build(v) for key, v in case["inputs"].items()}, case["expected"]) for case in _REFERENCE[name]]
 
 

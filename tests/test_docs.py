@@ -1,6 +1,8 @@
 """All code in the README and the manual runs, every scenario is valid, and the pages agree with the code."""
 
+import ast
 import contextlib
+import io
 import os
 import re
 import shlex
@@ -9,6 +11,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tokenize
 import tomllib
 from pathlib import Path
 
@@ -55,8 +58,8 @@ def shell(script, stand_ins, **variables):
 
 def make(target):
     """`make test` is what runs this. Any other target runs with this Python in place of its own environment."""
-    if target == "test":
-        assert "make test" in (ROOT / ".ci/run").read_text().splitlines()
+    if target.startswith("test"):
+        assert f"make {target}" in (ROOT / ".ci/run").read_text().splitlines()
         return
     options = ["-f", ROOT / "Makefile", f"BIN={Path(sys.executable).parent}", "VENV=none", "-o", "none/.core"]
     printed = shell(shlex.join(map(str, ["make", *options, target])), "unset MAKEFLAGS")
@@ -84,11 +87,7 @@ def slurm_job(script):
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "dimensioning"))
-        for page in PAGES
-        if BLOCK.search(page.read_text("utf-8"))
-    ],
+    [pytest.param(page, id=page.stem) for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
 )
 def test_the_examples_run(page, folder, capsys, monkeypatch):
     monkeypatch.setattr(registry, "declared", dict(registry.declared))  # the pages declare models of their own
@@ -111,12 +110,63 @@ def test_the_examples_run(page, folder, capsys, monkeypatch):
                 program, *words = shlex.split(line, comments=True)
                 if program == "make":
                     make(*words)
+                elif program == "pip":
+                    assert words == ["install", "."], line  # test_package.py builds the wheel and runs it
                 else:
                     assert program == "qjax", line
                     assert main(words) == 0, capsys.readouterr().err
         else:
             assert language == "bash", "every block runs"
             (slurm_job if "#SBATCH" in code else gpu_workers)(code)
+
+
+def unchecked_values(code):
+    """The comments that show a result: one with a number or a truth value, on or under a line that prints or shows."""
+    showing = set()
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Expr) and not ast.unparse(node).startswith("jax.config."):
+            showing.update(range(node.lineno, node.end_lineno + 1))
+    for token in tokenize.generate_tokens(io.StringIO(code).readline):
+        if token.type == tokenize.COMMENT:
+            line = token.start[0] - token.line.lstrip().startswith("#")
+            has_value = re.search(r"(?<![\w.])\d|\b(True|False|nan|inf)\b", token.string)
+            is_value = re.fullmatch(r"#\s*(about|->|=>?|≈)?[\s\d.,%e()\[\]+−-]+", token.string)
+            if is_value or (has_value and line in showing):
+                yield token.line.strip()
+
+
+@pytest.mark.parametrize(
+    ("code", "refused"),
+    [
+        ("print(x)  # 0.2287 for both", True),
+        ("x.shape  # (3, 10)", True),
+        ("print(x)\n# True", True),
+        ("x = f(1)  # about 17.2", True),
+        ("print(x)  # by phase, in float64", False),
+        ("rates = f(10)  # M/M/60/60 at 10 erlangs", False),
+    ],
+)
+def test_a_value_in_a_comment_is_noticed(code, refused):
+    assert bool(list(unchecked_values(code))) == refused
+
+
+def test_values_in_examples_are_asserted_and_not_left_in_comments():
+    blocks = [(page, *block) for page in PAGES for block in BLOCK.findall(page.read_text("utf-8"))]
+    found = [(page.name, line) for page, kind, code in blocks if kind == "python" for line in unchecked_values(code)]
+    assert found == []
+
+
+def test_make_docs_fails_on_a_broken_link(tmp_path, monkeypatch):
+    """The recipe and the settings of the real site, on a site of one page."""
+    monkeypatch.chdir(tmp_path)
+    settings = re.search(r"^validation:\n(  .*\n)+", (ROOT / "mkdocs.yml").read_text("utf-8"), re.MULTILINE)[0]
+    Path("mkdocs.yml").write_text(f"site_name: one page\n{settings}")
+    Path("docs").mkdir()
+    options = ["-f", ROOT / "Makefile", f"BIN={Path(sys.executable).parent}", "VENV=none", "-o", "none/.dev"]
+    for link, passes in [("index.md#top", True), ("absent.md", False), ("index.md#absent", False)]:
+        Path("docs/index.md").write_text(f"# Top\n\n[a link]({link})\n")
+        done = subprocess.run(["make", *options, "docs"], env=os.environ | {"MAKEFLAGS": ""}, capture_output=True)
+        assert (done.returncode == 0) == passes, done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)

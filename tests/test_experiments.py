@@ -18,7 +18,7 @@ def test_every_script_imports_names_that_exist():
         if isinstance(node, ast.ImportFrom) and node.module.partition(".")[0] == "qjax"
         for alias in node.names
     }
-    assert ("qjax.cli.figures", "save_figure") in wanted
+    assert ("qjax._tables.plots", "save_figure") in wanted
     assert [(module, name) for module, name in wanted if not hasattr(__import__(module, fromlist=[name]), name)] == []
 
 

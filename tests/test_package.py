@@ -1,24 +1,27 @@
 """The package as a whole: a light import, layers that point down, and a wheel that works away from the checkout."""
 
 import ast
+import collections
 import fnmatch
 import subprocess
 import sys
 import zipfile
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, slow_patterns
 
 LAYERS = [
     "_version",
     "_errors",
+    "_status",
     "_messages",
-    "_progress",
     "_backend",
     "_numerics",
     "dist",
     "_declare",
+    "_engine",
     "models",
     "simulate",
+    "_tables",
     "design",
     "sweep",
     "cli",
@@ -64,10 +67,30 @@ def test_imports_point_down():
                     assert parts[0] != "qjax" or LAYERS.index(parts[1]) <= own, (path, parts)
 
 
+def test_each_class_name_is_used_once():
+    places = collections.defaultdict(list)
+    for path in sorted((ROOT / "qjax").rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                places[node.name].append(str(path.relative_to(ROOT)))
+    assert "Law" in places
+    assert {name: paths for name, paths in places.items() if len(paths) > 1} == {}
+
+
 def test_no_folder_of_tests_is_skipped_for_its_name(pytestconfig):
     folders = {path.parent.name for path in (ROOT / "tests").rglob("test_*.py")}
     assert "dist" in folders
     assert not any(fnmatch.filter(folders, pattern) for pattern in pytestconfig.getini("norecursedirs"))
+
+
+def test_the_list_of_slow_tests_names_tests_that_exist():
+    tests = [
+        f"{path.relative_to(ROOT).as_posix()}::{node.name}"
+        for path in (ROOT / "tests").rglob("test_*.py")
+        for node in ast.parse(path.read_text("utf-8")).body
+        if isinstance(node, ast.FunctionDef)
+    ]
+    assert [pattern for pattern in slow_patterns() if not fnmatch.filter(tests, pattern.partition("[")[0])] == []
 
 
 def test_the_wheel_runs_a_sweep_outside_the_checkout(tmp_path):

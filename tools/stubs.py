@@ -13,7 +13,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-from qjax._declare import Choice, LawOf, LawPerClass, Model, Parameter
+from qjax._declare import Choice, LawOf, LawPerClass, Parameter
+from qjax._engine import Model
 from qjax.models import FAMILIES
 from qjax.simulate.declare import Simulator
 
@@ -29,6 +30,7 @@ from qjax._declare.typed import LawLike, Numbers
 
 
 def _accepted(kind: Parameter | None) -> str:
+    """Return the annotation for an argument of this kind. A bound such as `max_capacity` has no kind."""
     if isinstance(kind, Choice):
         return f"Literal{list(kind.options)}"
     if isinstance(kind, LawPerClass):
@@ -37,53 +39,64 @@ def _accepted(kind: Parameter | None) -> str:
 
 
 def _arguments(model: Model) -> Iterator[str]:
+    """Yield each entry of the model's signature as source code, with a `*` before the keyword-only ones."""
     by_keyword = False
-    for name, p in model.__signature__.parameters.items():
-        if p.kind is p.KEYWORD_ONLY and not by_keyword:
+    for name, parameter in model.__signature__.parameters.items():
+        if parameter.kind is parameter.KEYWORD_ONLY and not by_keyword:
             by_keyword = True
             yield "*"
-        default = "" if p.default is p.empty else " | None = None" if p.default is None else " = ..."
-        yield f"{name}: {_accepted(model.parameters.get(name))}{default}"
+        annotated = f"{name}: {_accepted(model.parameters.get(name))}"
+        if parameter.default is parameter.empty:
+            yield annotated
+        elif parameter.default is None:
+            yield f"{annotated} | None = None"
+        else:
+            yield f"{annotated} = ..."
 
 
-def _docstring(text: str | None) -> str:
-    return textwrap.indent(f'"""{text}\n"""', "    ")
-
-
-def _function(name: str, model: Model, *first: str) -> str:
+def _function(name: str, model: Model, docstring: str | None, *, method: bool = False) -> str:
+    """Return the stub of a function, or of a `method`, that has the model's signature."""
+    arguments = ["self", *_arguments(model)] if method else _arguments(model)
     returns = model.returns.__name__ if inspect.isclass(model.returns) else "Array"
-    return f"def {name}({', '.join([*first, *_arguments(model)])}) -> {returns}:\n{_docstring(model.__doc__)}"
+    body = textwrap.indent(f'"""{docstring}\n"""', "    ")
+    return f"def {name}({', '.join(arguments)}) -> {returns}:\n{body}"
 
 
 def _entry(name: str, value: object) -> str:
+    """Return the stub of one public name: a callable object for a simulator, a function for a model, else an import."""
     if isinstance(value, Simulator):
-        own = f"_{name.title()}"
-        quietly = _function("quietly", value, "self").partition("\n")[0] + "\n" + _docstring(value.quietly.__doc__)
-        methods = textwrap.indent(_function("__call__", value, "self") + "\n" + quietly, "    ")
-        return f'class {own}(Protocol):\n{methods}\n{name}: {own}\n"""{value.summary}"""'
-    return _function(name, value) if isinstance(value, Model) else f"from {value.__module__} import {name}"
+        protocol = f"_{name.title()}"
+        call = _function("__call__", value, value.__doc__, method=True)
+        quietly = _function("quietly", value, value.quietly.__doc__, method=True)
+        methods = textwrap.indent(f"{call}\n{quietly}", "    ")
+        return f'class {protocol}(Protocol):\n{methods}\n{name}: {protocol}\n"""{value.summary}"""'
+    if isinstance(value, Model):
+        return _function(name, value, value.__doc__)
+    return f"from {value.__module__} import {name}"
 
 
 def _ruff(source: str, path: Path, *command: str) -> str:
+    """Return `source` as a ruff command leaves it, under the settings for `path`. No file is touched."""
     call = [sys.executable, "-m", "ruff", *command, "--quiet", "--stdin-filename", str(path), "-"]
     return subprocess.run(call, input=source, stdout=subprocess.PIPE, encoding="utf-8", cwd=ROOT, check=True).stdout
 
 
 def _stub(module: ModuleType, path: Path) -> str:
+    """Return the formatted text of a module's stub, which belongs at `path`."""
     entries = [_entry(name, getattr(module, name)) for name in module.__all__]
     imports = [entry for entry in entries if entry.startswith("from ")]
+    definitions = [entry for entry in entries if entry not in imports]
     head = f'"""{module.__doc__}"""\n# Written by `make stubs`.\n{_HEAD}'
-    source = "\n".join([head, *imports, f"__all__ = {module.__all__}", *(e for e in entries if e not in imports)])
-    return _ruff(_ruff(source, path, "check", "--fix-only", "--select", "F401,I"), path, "format")
+    source = "\n".join([head, *imports, f"__all__ = {module.__all__}", *definitions])
+    with_tidy_imports = _ruff(source, path, "check", "--fix-only", "--select", "F401,I")
+    return _ruff(with_tidy_imports, path, "format")
 
 
 def stubs() -> dict[Path, str]:
-    """The text of each stub, by its path."""
-    paths = {name: f"{name}.pyi" for name in FAMILIES} | {"simulate": "simulate/__init__.pyi"}
-    return {
-        ROOT / "qjax" / path: _stub(importlib.import_module(f"qjax.{name}"), ROOT / "qjax" / path)
-        for name, path in paths.items()
-    }
+    """Return the text of each stub, by its path."""
+    paths = {name: ROOT / "qjax" / f"{name}.pyi" for name in FAMILIES}
+    paths["simulate"] = ROOT / "qjax/simulate/__init__.pyi"
+    return {path: _stub(importlib.import_module(f"qjax.{name}"), path) for name, path in paths.items()}
 
 
 if __name__ == "__main__":

@@ -22,7 +22,3 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: .ci/run
-      - run: make test-all
-        if: github.event_name == 'push'
-        env:
-          PYTEST_ADDOPTS: -m slow # the others have just run

@@ -11,20 +11,8 @@ import jax
 from qjax._backend.machine import cores
 from qjax._messages import unknown
 
-NAMES = (
-    "signals",
-    "rivals",
-    "chains",
-    "gradients",
-    "training",
-    "startup",
-    "growth",
-    "sizes",
-    "simulation",
-    "dimensioning",
-    "planning",
-    "scale",
-)
+NAMES = sorted(path.stem for path in Path(__file__).parent.glob("[!_]*.py") if "\ndef run(" in path.read_text("utf-8"))
+"""A benchmark is a module of this folder with a function `run`, which yields a label and a figure for each row."""
 
 
 def device() -> str:

@@ -9,30 +9,43 @@ import tempfile
 from collections.abc import Iterator
 
 from experiments.benchmarks.timing import timed
-from experiments.benchmarks.workloads import EVERY, SIGNALS, Workload
+from experiments.benchmarks.workloads import EVERY, OVERFLOW_CHAIN, QUEUE, SIGNALS, SIGNALS_CHAIN, Workload
 from qjax.sweep.dataset import plain
 
 
-def _twice(*words: str) -> str:
-    """A command with an empty cache, and again."""
+def _seconds(*words: str, **variables: str) -> float:
+    """Return the time that Python takes with these arguments."""
+    command = [sys.executable, *words]
+    return timed(lambda: subprocess.run(command, check=True, capture_output=True, env=os.environ | variables))[0]
+
+
+def _twice(imports: float, *words: str) -> str:
+    """Return the times of a command with an empty cache and then again, beside the time of the `imports`."""
     with tempfile.TemporaryDirectory() as folder:
-        command, settings = [sys.executable, "-m", "qjax", *words], os.environ | {"XDG_CACHE_HOME": folder}
-        first, *later = (
-            timed(lambda: subprocess.run(command, check=True, capture_output=True, env=settings))[0] for _ in range(3)
-        )
-    return f"{first:.2f} s, then {min(later):.2f} s: {min(later) / first:.2f} of it"
+        first, *later = (_seconds("-m", "qjax", *words, XDG_CACHE_HOME=folder) for _ in range(3))
+    return f"{first:.2f} s, then {min(later):.2f} s: {min(later) / imports:.2f} times the imports"
 
 
 def _values(work: Workload) -> list[str]:
     return [re.sub(r'"(\w+)":', r"\1 =", f"{name}={json.dumps(plain(value))}") for name, value in work.fixed.items()]
 
 
-def run() -> Iterator[tuple[str, str]]:
-    """Rows of label and figure."""
-    yield "`qjax --help`", _twice("--help")
+def _sweep(imports: float, work: Workload) -> str:
     with tempfile.NamedTemporaryFile("w", suffix=".toml") as scenario:
-        lines = f'model = "{SIGNALS.model}"', "[fixed]", *_values(SIGNALS), "[grid]"
-        grid = (f'"{key}" = {values.tolist()}' for key, values in SIGNALS.varied(1024).grid.items())
+        lines = f'model = "{work.model}"', "[fixed]", *_values(work), "[grid]"
+        grid = (f'"{key}" = {values.tolist()}' for key, values in work.grid.items())
         print(*lines, *grid, sep="\n", file=scenario, flush=True)
-        yield "`qjax sweep`, 1,024 points of `resource.signals`", _twice("sweep", scenario.name)
-    yield from ((f"`qjax eval {work.model}`", _twice("eval", work.model, *_values(work))) for work in EVERY)
+        return _twice(imports, "sweep", scenario.name)
+
+
+def run() -> Iterator[tuple[str, str]]:
+    """Yield rows of label and figure."""
+    imports = min(_seconds("-c", "import jax, xarray") for _ in range(3))
+    yield "importing JAX and xarray", f"{imports:.2f} s"
+    yield "`qjax --help`", _twice(imports, "--help")
+    yield "`qjax sweep`, 1,024 points of `resource.signals`", _sweep(imports, SIGNALS.varied(1024))
+    yield "`qjax design`, a jump table", _twice(imports, "design", "experiments/scenarios/design_jump.toml")
+    for work in (SIGNALS_CHAIN.varied(9, method="fast"), OVERFLOW_CHAIN.varied(9), QUEUE.varied(9)):
+        yield f"`qjax sweep`, 9 points of `{work.model}`", _sweep(imports, work)
+    for work in EVERY:
+        yield f"`qjax eval {work.model}`", _twice(imports, "eval", work.model, *_values(work))

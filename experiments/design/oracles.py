@@ -13,7 +13,14 @@ import qjax
 
 
 def best_low_loss(high_rate: float, low_rate: float, high_buffer: int, low_buffer: int, limit: float) -> float:
-    """The least `low_loss` at service rate 1 with `high_loss <= limit`, as a programme in state-action frequencies."""
+    """Return the least `low_loss` at service rate 1 with `high_loss <= limit`."""
+    return jump_programme(high_rate, low_rate, high_buffer, low_buffer, limit)[0]
+
+
+def jump_programme(
+    high_rate: float, low_rate: float, high_buffer: int, low_buffer: int, limit: float
+) -> tuple[float, float]:
+    """Return the least `low_loss` and its derivative in the limit, by a programme in state-action frequencies."""
     h, low, jumps = (axis.ravel() for axis in np.indices((high_buffer + 1, low_buffer + 1, 2)))
     state, columns = h * (low_buffer + 1) + low, np.arange(len(h))
     jumps, room = (jumps == 1) & (h < high_buffer), h < high_buffer
@@ -38,7 +45,7 @@ def best_low_loss(high_rate: float, low_rate: float, high_buffer: int, low_buffe
     for tolerance, presolve in itertools.product((1e-9, 1e-7), (True, False)):  # HiGHS gives up on some at first
         options = {"primal_feasibility_tolerance": tolerance, "dual_feasibility_tolerance": tolerance}
         if (found := linprog(**programme, options=options | {"presolve": presolve})).success:
-            return found.fun / total
+            return found.fun / total, found.ineqlin.marginals[0]
     raise ValueError(f"the linear programme failed: {found.message}")
 
 

@@ -96,7 +96,7 @@ def main(figure: str | None = None) -> None:
     for name, gaps in report.gaps.items():
         print(f"  {name:<36} mean {gaps.mean():8.3%}   worst {gaps.max():8.3%}")
     if figure:
-        from qjax.cli.figures import new_figure
+        from qjax._tables.plots import new_figure
 
         panel = new_figure(5.6, 3.6).add_subplot()
         for name, gaps in report.gaps.items():

@@ -9,8 +9,8 @@ import numpy as np
 
 import qjax
 from experiments.papers import report
+from qjax._tables.plots import new_figure
 from qjax.cli.comparison import compare
-from qjax.cli.figures import new_figure
 
 DEMAND = qjax.dist.Exponential(mean=5)
 TABLE_1 = {0.2: 0.0008, 0.4: 0.0021, 0.6: 0.0042, 0.8: 0.0071, 1.0: 0.0108, 1.2: 0.0154}

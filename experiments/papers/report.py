@@ -7,9 +7,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from qjax._tables.plots import save_figure
 from qjax.cli import comparison_plot
 from qjax.cli.comparison import Comparison
-from qjax.cli.figures import save_figure
 from qjax.cli.output import print_table
 from qjax.cli.simulate import print_comparison
 

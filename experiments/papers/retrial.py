@@ -12,7 +12,7 @@ import numpy as np
 import qjax
 from experiments.papers import report
 from qjax import dist
-from qjax.cli.figures import new_figure
+from qjax._tables.plots import new_figure
 
 SETTING = {"arrival_rate": 1, "retrial_rate": 5, "idle_failure_rate": 0.1, "busy_failure_rate": 0.2, "repair_rate": 1}
 SHAPES_1, SHAPES_2 = (4, 1.778, 1, 0.444, 0.111), (0.5, 1, 2)

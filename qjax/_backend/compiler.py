@@ -14,7 +14,7 @@ FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 """Whether XLA makes one CPU kernel of a loop over vectors. Older versions do so only for a loop over a few numbers."""
 
 QUICK_BYTES = 2**24
-"""Work whose points hold less than this in all takes longer to optimise than to run unoptimised."""
+"""Work whose points together hold fewer bytes than this takes longer to optimise than to run unoptimised."""
 
 _QUICK_START = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _FAST_RUN = {
@@ -29,17 +29,24 @@ _SPLITS_KERNELS = "cpu-parallel-task-assigner"
 
 
 def by_platform(*args: Any, cpu: Callable[..., Tree], accelerator: Callable[..., Tree]) -> Tree:
-    """One of two ways to the same values, chosen when the program is compiled. An accelerator pays for each launch."""
+    """Return `cpu(*args)` or `accelerator(*args)`, whichever suits the platform that the program is compiled for.
+
+    Both must give the same values. They differ in speed, since an accelerator pays for each kernel that it launches.
+    """
     return jax.lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
 def materialize(values: Tree) -> Tree:
-    """The same values. On a CPU a barrier makes XLA store them and their slopes, and not compute them anew."""
+    """Return `values` unchanged, but make XLA store them and their derivatives on a CPU.
+
+    Without this barrier XLA computes a shared value again in each kernel that uses it.
+    """
     return by_platform(values, cpu=jax.lax.optimization_barrier, accelerator=lambda same: same)
 
 
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
+    """Return whether this version of XLA accepts the option, by compiling a trivial program with it."""
     try:
         jax.jit(lambda x: x).lower(0.0).compile({option: value})
     except jax.errors.JaxRuntimeError:
@@ -50,16 +57,26 @@ def _is_known(option: str, value: Any) -> bool:
 def compiler_options(
     held: float, more: Mapping[str, Any] | None = None, *, one_core: bool = False, barriers: bool = False
 ) -> dict[str, Any]:
-    """XLA's options for a program whose points hold this many bytes in all. An accelerator gets none.
+    """Return XLA's options for a program: a quick start for little work, a fast run for much, none on an accelerator.
 
-    `more` are a model's own options for a long run. `one_core` is for a caller that runs the program on every core at
-    once, so that splitting a kernel only adds waits. `barriers` is for a program that uses `materialize`. Options come
-    and go between versions of JAX, so those that this one lacks are left out.
+    Options come and go between versions of JAX, so those that this one lacks are left out.
+
+    Args:
+        held: the bytes that all the points of the work hold together.
+        more: a model's own options for a long run.
+        one_core: whether the caller runs the program on every core at once, so that splitting a kernel only adds waits.
+        barriers: whether the program uses `materialize`.
     """
     if not on_cpu():
         return {}
     quick = held < QUICK_BYTES
     wanted: dict[str, Any] = _QUICK_START if quick else {**_FAST_RUN, **(more or {})}
-    passes = _AGAINST_BARRIERS * (barriers and not quick) + [_SPLITS_KERNELS] * one_core
-    known = {option: value for option, value in wanted.items() if _is_known(option, value)}
-    return known | {"xla_disable_hlo_passes": ",".join(passes)} if passes else known
+    options = {option: value for option, value in wanted.items() if _is_known(option, value)}
+    disabled_passes = []
+    if barriers and not quick:
+        disabled_passes.extend(_AGAINST_BARRIERS)
+    if one_core:
+        disabled_passes.append(_SPLITS_KERNELS)
+    if disabled_passes:
+        options["xla_disable_hlo_passes"] = ",".join(disabled_passes)
+    return options

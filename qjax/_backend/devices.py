@@ -10,12 +10,16 @@ _UNSTATED_MEMORY = 2**32  # taken for an accelerator that does not tell its own
 
 
 def default_device() -> Any:
-    """What `jax.default_device` names in this thread: a device, a platform or None."""
+    """Return what `jax.default_device` names in this thread: a device, a platform or None."""
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 def devices() -> list[Any]:
-    """The one that `jax.default_device` names, or all local ones of the platform that it names or of JAX's default."""
+    """Return the devices to compute on.
+
+    If `jax.default_device` names a device, that is the only one. Otherwise they are all the local devices of the
+    platform that it names, or of JAX's default platform.
+    """
     chosen = default_device()
     if chosen is None:
         return jax.local_devices()
@@ -23,18 +27,19 @@ def devices() -> list[Any]:
 
 
 def on_cpu() -> bool:
-    """Whether those devices are the processor."""
+    """Return whether qjax computes on the CPU, and not on an accelerator."""
     return bool(devices()[0].platform == "cpu")
 
 
 def device_memory(device: Any) -> int:
-    """The bytes that a computation on this device may hold."""
+    """Return the bytes that a computation on this device may hold."""
     if device.platform == "cpu":
         return memory_limit()
-    return int((device.memory_stats() or {}).get("bytes_limit", _UNSTATED_MEMORY))
+    statistics = device.memory_stats() or {}
+    return int(statistics.get("bytes_limit", _UNSTATED_MEMORY))
 
 
 def require_device_memory(needed: float, what: str, advice: str) -> None:
-    """Refuse `what` if the arrays that it works on cannot fit on the device."""
+    """Raise a TooLargeError that names `what` and gives `advice` if `needed` bytes cannot fit on the device."""
     device = devices()[0]
     require_memory(needed, what, advice, None if device.platform == "cpu" else device_memory(device))

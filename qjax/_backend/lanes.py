@@ -1,7 +1,8 @@
 """Loops under `vmap`: bounds that all lanes share, and a layout with the lanes side by side.
 
-A loop whose condition differs between lanes makes JAX select every carried array at every step, and turns a `cond`
-into both branches. Reducing the condition over the lanes keeps them real branches and plain loops.
+A lane is one element of a `vmap` batch. A loop whose condition differs between lanes makes JAX select every carried
+array at every step, and a `cond` whose condition differs runs both branches. Reducing the condition over the lanes
+keeps them plain loops and real branches.
 """
 
 import functools
@@ -21,7 +22,7 @@ _UNROLL = 64  # the most steps of a scan that an accelerator gets in one piece; 
 
 @custom_vmap
 def lane_max(count: Array) -> Array:
-    """The greatest value of an integer scalar over every enclosing `vmap`."""
+    """Return the greatest value of an integer scalar over every enclosing `vmap`."""
     return count
 
 
@@ -31,85 +32,104 @@ def _lane_max_rule(_: int, __: Any, count: Array) -> tuple[Array, bool]:
 
 
 def any_lane(flag: Array) -> Array:
-    """Whether `flag` holds anywhere, in any lane."""
+    """Return whether any entry of `flag` is true, in any lane of any enclosing `vmap`."""
     return lane_max(jnp.any(flag).astype(jnp.int32)) > 0
 
 
-def with_lanes(function: Callable[..., Any], lanes: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which `vmap` replaces by `lanes(size, batched, *args)`. It has no reverse mode, and takes no None."""
+def with_lanes(function: Callable[..., Any], batched_version: Callable[..., Any]) -> Callable[..., Any]:
+    """Return `function` with its own rule for `vmap`, which then calls `batched_version(size, batched, *args)`.
+
+    `size` is the number of lanes, and `batched` says which arrays have them, on their first axis. The function that
+    is returned has no reverse-mode derivative, and takes no None.
+    """
     mapped = custom_vmap(function)
 
     @mapped.def_vmap
     @numpy_promotion()
     def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        some = any(jax.tree.leaves(batched))  # JAX asks for a batch of tangents alone with none
-        found = lanes(size, tuple(batched), *args) if some else function(*args)
-        return found, jax.tree.map(lambda _: some, found)
+        any_batched = any(jax.tree.leaves(batched))  # none is when JAX batches the tangents alone
+        found = batched_version(size, tuple(batched), *args) if any_batched else function(*args)
+        return found, jax.tree.map(lambda _: any_batched, found)
 
     return mapped
 
 
 def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which broadcasts over trailing axes, with each `vmap` as one more of those.
+    """Return `function` changed so that each `vmap` gives it the lanes as one more trailing axis of every array.
 
-    `vmap` alone puts the lanes first in whatever a loop carries, so that an inner loop over its rows transposes it.
+    `function` must broadcast over trailing axes. `vmap` alone puts the lanes first in whatever a loop carries, so that
+    an inner loop over the other axis has to transpose it.
     """
 
-    def lanes(size: int, batched: Any, *args: Any) -> Any:
-        last = jax.tree.map(lambda x, own: jnp.moveaxis(x, 0, -1) if own else x[..., None], args, batched)
-        return jax.tree.map(lambda y: jnp.broadcast_to(jnp.moveaxis(y, -1, 0), (size, *y.shape[:-1])), mapped(*last))
+    def batched_version(size: int, batched: Any, *args: Any) -> Any:
+        def to_last(x: Array, has_lanes: bool) -> Array:
+            return jnp.moveaxis(x, 0, -1) if has_lanes else x[..., None]
 
-    mapped = with_lanes(function, lanes)
+        def to_first(y: Array) -> Array:
+            return jnp.broadcast_to(jnp.moveaxis(y, -1, 0), (size, *y.shape[:-1]))
+
+        found = mapped(*jax.tree.map(to_last, args, batched))
+        return jax.tree.map(to_first, found)
+
+    mapped = with_lanes(function, batched_version)
     return mapped
 
 
 def in_one_row(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which works entry by entry on arrays of one shape, with the lanes of each `vmap` laid end to end.
+    """Return `function` changed so that each `vmap` gives it all the lanes end to end, in flat vectors.
 
-    XLA fills its vectors along the last axis only, which wastes most of them if that axis is short.
+    `function` must work entry by entry on arrays of one shape. XLA fills its vector registers along the last axis
+    only, which wastes most of them if that axis is short.
     """
 
-    def lanes(size: int, batched: Any, *args: Array) -> Any:
-        full = [x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in zip(args, batched, strict=True)]
-        return jax.tree.map(lambda y: y.reshape(full[0].shape), mapped(*(x.ravel() for x in full)))
+    def batched_version(size: int, batched: Any, *args: Array) -> Any:
+        pairs = zip(args, batched, strict=True)
+        full = [x if has_lanes else jnp.broadcast_to(x, (size, *x.shape)) for x, has_lanes in pairs]
+        flat_results = mapped(*(x.ravel() for x in full))
+        return jax.tree.map(lambda y: y.reshape(full[0].shape), flat_results)
 
-    mapped = with_lanes(function, lanes)
+    mapped = with_lanes(function, batched_version)
     return mapped
 
 
 def in_step(results: Any, arguments: Any) -> Any:
-    """The same `results`, each with the lanes of all the `arguments` on its first axis, where a reshape puts them.
+    """Return `results` unchanged in value, but under `vmap` with the lanes of all the `arguments` on their first axis.
 
     A `custom_jvp` needs this if its rule finds the value in another way than the function does. JAX takes the lanes of
     both to lie on the same axis, and under `jit` it does not check.
     """
-    anywhere = jnp.stack([jnp.any(leaf != leaf) for leaf in jax.tree.leaves(arguments)]).any() | True
+    # This is always true, but it depends on every argument, and so it has the lanes of each.
+    true = jnp.stack([jnp.any(leaf != leaf) for leaf in jax.tree.leaves(arguments)]).any() | True
 
     def aligned(x: Array) -> Array:
-        return jnp.where(anywhere, x, jnp.zeros_like(x))[None].reshape(jnp.shape(x))
+        with_every_lane = jnp.where(true, x, jnp.zeros_like(x))
+        return with_every_lane[None].reshape(jnp.shape(x))  # a reshape moves the lanes to the first axis
 
     return jax.tree.map(aligned, results)
 
 
 def tuned(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
-    """A function that `fast` evaluates and `plain` differentiates. Neither closes over anything traced."""
+    """Return a function that is evaluated by `fast` and differentiated through `plain`.
+
+    Both must give the same values, and neither may close over anything traced.
+    """
     function = custom_jvp(lambda *args: in_step(fast(*args), args))
 
     @function.defjvp
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        value, change = jax.jvp(plain, primals, tangents)
-        return in_step(value, primals), change
+        value, tangent = jax.jvp(plain, primals, tangents)
+        return in_step(value, primals), tangent
 
     return function
 
 
 def recursion(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(*args, scan=...)`, which broadcasts over trailing axes, with its scans run as suits the platform.
+    """Return `function(*args, scan=...)` as a function of `args` alone, with its scans run as suits the platform.
 
-    A CPU gets the lanes last. An accelerator also gets the scans unrolled, since it pays for each step with launches.
-    Derivatives are those of plain scans.
+    `function` must broadcast over trailing axes, where it gets the lanes. An accelerator also gets the scans unrolled,
+    since it pays for each step with launches. Derivatives are unrolled there too, and keep the lanes first.
     """
-    plain, unrolled = (
-        functools.partial(function, scan=functools.partial(jax.lax.scan, unroll=n)) for n in (1, _UNROLL)
-    )
-    return tuned(plain, lanes_last(functools.partial(by_platform, cpu=plain, accelerator=unrolled)))
+    plain = functools.partial(function, scan=jax.lax.scan)
+    unrolled = functools.partial(function, scan=functools.partial(jax.lax.scan, unroll=_UNROLL))
+    for_the_platform = functools.partial(by_platform, cpu=plain, accelerator=unrolled)
+    return tuned(for_the_platform, lanes_last(for_the_platform))

@@ -19,17 +19,22 @@ WORK_LIMIT = 1e11
 
 
 def _group_folders(controller: str) -> Iterator[Path]:
-    """The folders of this process's control group and of all above it, in version 1 or 2. Each may set a limit."""
+    """Yield the folders of this process's Linux control group and of all groups above it. Each may set a limit."""
     with contextlib.suppress(OSError):
         for line in OWN_GROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):
-                own = Path(group.lstrip("/"))
-                yield from (GROUPS / (controller if controllers else "") / part for part in (own, *own.parents))
+            if not controllers:  # version 2 has one tree for all controllers
+                root = GROUPS
+            elif controller in controllers.split(","):
+                root = GROUPS / controller
+            else:
+                continue
+            own = Path(group.lstrip("/"))
+            yield from (root / part for part in (own, *own.parents))
 
 
 def _numbers(*files: Path) -> list[float]:
-    """The numbers in some files, or none if one is missing or sets no limit."""
+    """Return the numbers in a control group's files, or an empty list if a file is missing or sets no limit."""
     try:
         numbers = [float(word) for file in files for word in file.read_text().split()]
     except (OSError, ValueError):
@@ -39,43 +44,57 @@ def _numbers(*files: Path) -> list[float]:
 
 @functools.cache
 def _quota() -> float:
-    """The cores' worth of time that a container or a batch system grants."""
-    shares = [math.inf]
+    """Return how many cores' worth of time a container or a batch system grants; infinite if there is no limit."""
+    quota = math.inf
     for folder in _group_folders("cpu"):
         found = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
-        shares += [found[0] / found[1]] if len(found) == 2 else []
-    return min(shares)
+        if len(found) == 2:
+            granted_time, period = found
+            quota = min(quota, granted_time / period)
+    return quota
 
 
 def cores() -> int:
-    """The processor cores that this process may use."""
+    """Return the number of processor cores that this process may use."""
     visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return math.ceil(min(visible, _quota()))
 
 
 @functools.cache
 def _granted_memory() -> float:
-    names = ("memory.max", "memory.limit_in_bytes")
-    limits = (limit for folder in _group_folders("memory") for name in names for limit in _numbers(folder / name))
-    return min([psutil.virtual_memory().total, *limits])
+    """Return the bytes of the machine's memory, or fewer if a control group sets a limit."""
+    limits = [psutil.virtual_memory().total]
+    for folder in _group_folders("memory"):
+        limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
+    return min(limits)
 
 
 def _address_space() -> float:
-    """What `ulimit -v` leaves. Libraries and threads take much address space that they never touch."""
-    if not hasattr(psutil, "RLIMIT_AS") or (limit := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) < 0:
+    """Return the bytes that `ulimit -v` leaves for data; infinite if it sets no limit."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return math.inf
+    limit, _ = psutil.Process().rlimit(psutil.RLIMIT_AS)
+    if limit < 0:
         return math.inf
     taken = psutil.Process().memory_info()
-    return max(limit - (taken.vms - taken.rss), _ALWAYS_THERE)
+    untouched = taken.vms - taken.rss  # libraries and threads reserve much address space that they never use
+    return max(limit - untouched, _ALWAYS_THERE)
 
 
 def memory_limit() -> int:
-    """The bytes of host memory that this process may use, under any container, batch system or `ulimit -v`."""
+    """Return the bytes of host memory that this process may use, under any container, batch system or `ulimit -v`."""
     return int(min(_granted_memory(), _address_space()))
 
 
 def require_memory(needed: float, what: str, advice: str, device_has: int | None = None) -> None:
-    """Refuse `what` if its `needed` bytes exceed three quarters of the host's memory, or of what a device has."""
-    if needed > _ALWAYS_THERE and needed > 0.75 * (limit := device_has or memory_limit()):
+    """Raise a TooLargeError if `needed` bytes exceed three quarters of the host's memory, or of `device_has` bytes.
+
+    The message begins with `what` and ends with `advice`.
+    """
+    if needed <= _ALWAYS_THERE:
+        return
+    limit = device_has or memory_limit()
+    if needed > 0.75 * limit:
         owner = "the device has" if device_has else "this process may use"
         raise TooLargeError(
             f"{what} would need about {readable_bytes(needed)} of memory, and {owner} {readable_bytes(limit)}. {advice}"
@@ -83,9 +102,10 @@ def require_memory(needed: float, what: str, advice: str, device_has: int | None
 
 
 def work_limit() -> float:
-    """The most operations that one point may take."""
+    """Return the most operations that one point may take."""
+    text = os.environ.get("QJAX_WORK_LIMIT") or WORK_LIMIT
     try:
-        limit = float(text := os.environ.get("QJAX_WORK_LIMIT") or WORK_LIMIT)
+        limit = float(text)
     except ValueError:
         limit = math.nan
     if not limit > 0:
@@ -94,8 +114,9 @@ def work_limit() -> float:
 
 
 def require_work(operations: float, what: str) -> None:
-    """Refuse `what` if one point of it takes more operations than the limit."""
-    if operations > (limit := work_limit()):
+    """Raise a TooLargeError that names `what` if one point takes more `operations` than `work_limit` allows."""
+    limit = work_limit()
+    if operations > limit:
         raise TooLargeError(
             f"{what} would take about {operations:.1g} operations a point, some {operations / 6e10:,.1f} minutes, and "
             f"the limit is {limit:.3g}. Use smaller sizes or a coarser unit, or lift it with QJAX_WORK_LIMIT=inf."

@@ -8,22 +8,22 @@ import jax
 
 
 def is_traced(tree: Any) -> bool:
-    """Whether any number in `tree` is a placeholder of a JAX transformation."""
+    """Return whether any number in `tree` is a tracer: a placeholder of a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def known_value(leaf: Any) -> Any:
-    """The value of a number, which it has under `grad` too; None under `jit` or `vmap`."""
+    """Return the concrete value of an array. It has one under `grad` too; under `jit` or `vmap` this gives None."""
     return leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 def is_known(tree: Any) -> bool:
-    """Whether every number in `tree` has a `known_value`."""
+    """Return whether every number in `tree` has a `known_value`."""
     return all(known_value(leaf) is not None for leaf in jax.tree.leaves(tree))
 
 
 def is_staging() -> bool:
-    """Whether a caller's `jit` or loop is recording, so that even results of concrete values are placeholders."""
+    """Return whether a caller's `jit` or loop is recording, so that even results of concrete values are tracers."""
     return is_traced(jax.device_put(0.0))
 
 
@@ -36,13 +36,19 @@ def numpy_promotion() -> Iterator[None]:
 
 @contextlib.contextmanager
 def own_settings(float64: bool = True) -> Iterator[None]:
-    """For work that qjax runs from start to end: its precision, and none of the caller's mesh. Local to a thread."""
+    """In this thread, use the given precision, NumPy's promotion and no mesh, whatever the caller has set.
+
+    It is for work that qjax runs from start to end, such as a sweep or a search.
+    """
     with jax.enable_x64(float64), jax.set_mesh(None), numpy_promotion():
         yield
 
 
 class custom_jvp(jax.custom_jvp):
-    """JAX's own, with a rule under `numpy_promotion`. A rule may be traced long after its function has returned."""
+    """`jax.custom_jvp` whose rule runs under `numpy_promotion`.
+
+    JAX may trace the rule long after the function has returned, when the caller's stricter settings are back.
+    """
 
     def defjvp(self, jvp: Callable[..., Any], symbolic_zeros: bool = False) -> Callable[..., Any]:
         return super().defjvp(numpy_promotion()(jvp), symbolic_zeros)

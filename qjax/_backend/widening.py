@@ -15,24 +15,47 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from qjax._backend.padding import from_blocks, to_blocks
 from qjax._backend.tracing import numpy_promotion
 
-Flat = Callable[..., Sequence[Array]]
+FlatFunction = Callable[..., Sequence[Array]]
+"""Takes the name of the platform and then arrays, and returns a list of arrays."""
 
 _widened = Primitive("qjax_in_float64")
 _widened.multiple_results = True
 
 
 def _cast(arrays: Sequence[Array], dtype: Any) -> list[Array]:
+    """Return the arrays with the floating ones converted to `dtype`."""
     return [x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in arrays]
 
 
-def _bind(function: Flat, args: Sequence[Any], results: Sequence[Any], lanes: int) -> Sequence[Array]:
+def _replaced(items: Sequence[Any], places: Sequence[int], new_items: Sequence[Any]) -> list[Any]:
+    """Return a copy of `items` with `new_items` at the indices `places`."""
+    new = dict(zip(places, new_items, strict=True))
+    return [new.get(i, old) for i, old in enumerate(items)]
+
+
+def _restricted(function: FlatFunction, platform: str, args: Sequence[Array], places: Sequence[int]) -> Any:
+    """Return `function` as a function of the arguments at the indices `places`, with the others fixed at `args`."""
+    return lambda *some: function(platform, *_replaced(args, places, some))
+
+
+def _bind(function: FlatFunction, args: Sequence[Any], results: Sequence[Any], lanes: int) -> Sequence[Array]:
+    """Return the outputs of the primitive that holds `function`. `results` gives their shapes and narrow types."""
     shapes = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in results)
     return _widened.bind(*args, function=function, shapes=shapes, lanes=lanes)  # type: ignore[no-any-return]
 
 
+def _run(*args: Array, **params: Any) -> Any:
+    """Evaluate the primitive outside `jit`, by compiling it alone."""
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_widened.bind, **params))(*args)
+
+
 def _lowering(wide: bool, platform: str, context: Any, *args: Any, function: Any, shapes: Any, **_: Any) -> Any:
+    """Emit the primitive's code: widen the arguments if `wide`, apply the function, and narrow its results."""
+
     def converted(*narrow: Array) -> list[Array]:
         found = function(platform, *_cast(narrow, jnp.float64 if wide else jnp.float32))
         return [y.astype(shape.dtype) for y, shape in zip(found, shapes, strict=True)]
@@ -42,91 +65,93 @@ def _lowering(wide: bool, platform: str, context: Any, *args: Any, function: Any
 
 
 def _jvp(primals: Any, tangents: Any, *, function: Any, shapes: Any, lanes: int) -> tuple[Any, Any]:
-    """The tangents are a call of their own, which finds the values again, so that nothing wide passes between calls."""
+    """Return the primitive's outputs and their tangents.
+
+    The tangents come from a second primitive, which finds the values again, so that no float64 array passes between.
+    """
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     real = [i for i, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.floating)]
 
-    def slopes(platform: str, *args: Array) -> Any:
-        moved = _of_some(function, platform, args[: len(primals)], moving)
-        found = jax.jvp(moved, [args[i] for i in moving], list(args[len(primals) :]))[1]
-        return [found[i] for i in real]
+    def push_forward(platform: str, *args: Array) -> Any:
+        values, directions = args[: len(primals)], args[len(primals) :]
+        of_moving = _restricted(function, platform, values, moving)
+        _, output_tangents = jax.jvp(of_moving, [values[i] for i in moving], list(directions))
+        return [output_tangents[i] for i in real]
 
-    changes = _bind(slopes, [*primals, *(tangents[i] for i in moving)], [shapes[i] for i in real], lanes)
+    moving_tangents = [tangents[i] for i in moving]
+    real_tangents = _bind(push_forward, [*primals, *moving_tangents], [shapes[i] for i in real], lanes)
     zeros = [ad.Zero(shape.to_tangent_aval()) for shape in shapes]
-    return _bind(function, primals, shapes, lanes), _merged(zeros, real, changes)
+    return _bind(function, primals, shapes, lanes), _replaced(zeros, real, real_tangents)
 
 
 def _transpose(cotangents: Any, *args: Any, function: Any, lanes: int, **_: Any) -> list[Any]:
+    """Return the cotangent of each argument in which the primitive is linear, and None for the others."""
     linear = [i for i, arg in enumerate(args) if ad.is_undefined_primal(arg)]
     used = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
-    known = _merged(args, linear, [jnp.zeros(args[i].aval.shape, args[i].aval.dtype) for i in linear])
+    zeros = [jnp.zeros(args[i].aval.shape, args[i].aval.dtype) for i in linear]
 
-    def pulled(platform: str, *given: Array) -> Any:
-        whole = _of_some(function, platform, given[: len(args)], linear)
-        _, pull = jax.vjp(
-            lambda *some: [y for i, y in enumerate(whole(*some)) if i in used], *(given[i] for i in linear)
-        )
-        return pull(list(given[len(args) :]))
+    def pull_back(platform: str, *given: Array) -> Any:
+        values, used_cotangents = given[: len(args)], given[len(args) :]
+        of_linear = _restricted(function, platform, values, linear)
 
-    found = _bind(pulled, [*known, *(cotangents[i] for i in used)], [args[i].aval for i in linear], lanes)
-    return _merged([None] * len(args), linear, found)
+        def used_outputs(*some: Array) -> list[Array]:
+            outputs = of_linear(*some)
+            return [outputs[i] for i in used]
+
+        _, pull = jax.vjp(used_outputs, *(values[i] for i in linear))
+        return pull(list(used_cotangents))
+
+    operands = [*_replaced(args, linear, zeros), *(cotangents[i] for i in used)]
+    found = _bind(pull_back, operands, [args[i].aval for i in linear], lanes)
+    return _replaced([None] * len(args), linear, found)
 
 
 def _batch(args: Any, axes: Any, *, function: Any, shapes: Any, lanes: int) -> tuple[Any, list[int]]:
-    """A CPU takes `lanes` points at a time, which fit its cache."""
+    """Return the primitive's outputs under `vmap`, and their batch axes. A CPU takes `lanes` points at a time."""
     mapped = [i for i, axis in enumerate(axes) if axis is not None]
-    args = _merged(args, mapped, [jnp.moveaxis(args[i], axes[i], 0) for i in mapped])
+    args = _replaced(args, mapped, [jnp.moveaxis(args[i], axes[i], 0) for i in mapped])
     count = len(args[mapped[0]])
 
     def over_rows(platform: str, *given: Array) -> Any:
-        block, rows = jax.vmap(_of_some(function, platform, given, mapped)), [given[i] for i in mapped]
+        on_block = jax.vmap(_restricted(function, platform, given, mapped))
+        columns = [given[i] for i in mapped]
         if platform != "cpu" or count <= lanes:
-            return block(*rows)
-        places = jnp.minimum(jnp.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
-        found = lax.map(lambda some: block(*some), [x[places] for x in rows])
-        return [y.reshape(places.size, *y.shape[2:])[:count] for y in found]
+            return on_block(*columns)
+        by_block = lax.map(lambda block: on_block(*block), [to_blocks(column, lanes) for column in columns])
+        return [from_blocks(y, count) for y in by_block]
 
     results = [jax.ShapeDtypeStruct((count, *shape.shape), shape.dtype) for shape in shapes]
-    return _bind(over_rows, args, results, max(lanes // max(count, 1), 1)), [0] * len(shapes)
-
-
-def _merged(whole: Sequence[Any], places: Sequence[int], some: Sequence[Any]) -> list[Any]:
-    new = dict(zip(places, some, strict=True))
-    return [new.get(i, old) for i, old in enumerate(whole)]
-
-
-def _of_some(function: Any, platform: str, args: Sequence[Array], places: Sequence[int]) -> Flat:
-    """`function` of the arguments at these places alone."""
-    return lambda *some: function(platform, *_merged(args, places, some))
+    lanes_left = max(lanes // max(count, 1), 1)  # for a further `vmap` around this one
+    return _bind(over_rows, args, results, lanes_left), [0] * len(shapes)
 
 
 _widened.def_abstract_eval(lambda *_, shapes, **__: shapes)
-_widened.def_impl(lambda *args, **params: _run(args, **params))
+_widened.def_impl(_run)
 mlir.register_lowering(_widened, functools.partial(_lowering, False, "other"))
 for _platform in ("cpu", "cuda", "rocm"):
     mlir.register_lowering(_widened, functools.partial(_lowering, True, _platform), _platform)
-ad.primitive_jvps[_widened], ad.primitive_transposes[_widened] = _jvp, _transpose
+ad.primitive_jvps[_widened] = _jvp
+ad.primitive_transposes[_widened] = _transpose
 batching.primitive_batchers[_widened] = _batch
 
 
-def _run(args: Sequence[Array], **params: Any) -> Any:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(_widened.bind, **params))(*args)
-
-
 def in_float64(function: Callable[[Any], Any], operands: Any, lanes: int) -> Any:
-    """`function(operands)` in float64, from and to float32. A platform without float64 stays in float32.
+    """Return `function(operands)` as float32, computed in float64. A platform without float64 stays in float32.
 
-    `function` closes over nothing traced, and its results have the same shapes in either precision.
+    `function` must close over nothing traced, and its results must have the same shapes in either precision. Under
+    `vmap` a CPU computes `lanes` points at a time, which should fit its cache.
     """
     leaves, structure = jax.tree.flatten(operands)
 
     @jax.jit  # traced once in each precision
-    def whole(*args: Array) -> Any:
+    def of_leaves(*args: Array) -> Any:
         return function(jax.tree.unflatten(structure, args))
 
+    def flat_function(_platform: str, *args: Array) -> list[Array]:
+        return jax.tree.leaves(of_leaves(*args))
+
     with jax.enable_x64(True):
-        wide = [jax.ShapeDtypeStruct(x.shape, jnp.float64) for x in leaves]
-        results, tree = jax.tree.flatten(whole.eval_shape(*wide))
-    narrow = [jax.ShapeDtypeStruct(y.shape, jax.dtypes.canonicalize_dtype(y.dtype)) for y in results]
-    return jax.tree.unflatten(tree, _bind(lambda _, *args: jax.tree.leaves(whole(*args)), leaves, narrow, lanes))
+        wide_operands = [jax.ShapeDtypeStruct(x.shape, jnp.float64) for x in leaves]
+        wide_results, result_structure = jax.tree.flatten(of_leaves.eval_shape(*wide_operands))
+    results = [jax.ShapeDtypeStruct(y.shape, jax.dtypes.canonicalize_dtype(y.dtype)) for y in wide_results]
+    return jax.tree.unflatten(result_structure, _bind(flat_function, leaves, results, lanes))

@@ -4,13 +4,13 @@ Such a model takes `effort`, the number of the method to use, and says in its `A
 caller that has concrete values then compiles only the methods that its points need, and runs each on those alone.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from qjax._backend.lanes import any_lane
@@ -19,10 +19,12 @@ Result = TypeVar("Result")
 
 
 class Attempt(NamedTuple, Generic[Result]):
-    """A result, which stands unless `needs` is above the effort that was made. A Python 0 says that it always does."""
+    """What one of a model's methods gives at a point."""
 
     result: Result
     needs: Any
+    """The number of the cheapest method that is right for the point. The result stands unless this is above the method
+    that was used. A Python 0 says that it always stands."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Efforts:
 
     count: int = 1
     traced: tuple[int, ...] = (0,)
-    """Those that are compiled under a caller's `jit` or `vmap`, where the need is known only as the program runs."""
+    """The methods that are compiled under a caller's `jit` or `vmap`, where the need is known only at run time."""
     beyond: str = ""
     """Why a point that needs more than the last is refused."""
     chosen_by: str = ""
@@ -42,48 +44,32 @@ class Efforts:
 
 
 def in_one_program(attempt: Callable[[int], Attempt[Result]], efforts: tuple[int, ...]) -> tuple[Result, Any]:
-    """The result of the first of `efforts` that is enough, and whether any is. Each runs if some lane needs it."""
-    found, made = attempt(efforts[0]), efforts[0]
-    if isinstance(found.needs, int):
-        return found.result, True
+    """Try several methods inside one traced program, for a caller whose values are not known.
 
-    found = _as_flag(found)
+    Args:
+        attempt: takes the number of a method, and evaluates the point by it.
+        efforts: the methods to compile, cheapest first. A later one runs only if a lane of `vmap` needs it.
 
-    def retry(effort: int, wanted: Any, found: Attempt[Result]) -> Attempt[Result]:
-        def again() -> Attempt[Result]:
-            return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), _as_flag(attempt(effort)), found)
-
-        return lax.cond(any_lane(wanted), again, lambda: found)
-
-    for effort in efforts[1:]:
-        found, made = retry(effort, (found.needs > made) & (found.needs <= effort), found), effort
-    return found.result, found.needs <= made
-
-
-def _as_flag(found: Attempt[Result]) -> Attempt[Result]:
-    return Attempt(found.result, jnp.asarray(found.needs, jnp.int8))
-
-
-def escalate(
-    first: Attempt[Result],
-    again: Callable[[int, np.ndarray], Attempt[Result]],
-    count: int,
-) -> Attempt[Result]:
-    """Rows of results at effort 0, with each row that needs more replaced from `again(effort, rows)`.
-
-    A row that needs `count` or more is left as it is, and so is its need.
+    Returns:
+        The result of the first method that is enough for the point, and whether any was.
     """
-    found, needs = first.result, np.array(first.needs)
-    for effort in range(1, count):
-        if len(rows := np.flatnonzero(needs == effort)):
-            better, needs[rows] = again(effort, rows)
-            found = jax.tree.map(lambda old, new, rows=rows: _replaced(old, rows, new), found, better)
-    return Attempt(found, needs)
+    best = attempt(efforts[0])
+    if isinstance(best.needs, int):
+        return best.result, True
+    best = _with_int8_needs(best)
+
+    def retry(effort: int, is_wanted: Any, old: Attempt[Result]) -> Attempt[Result]:
+        def run() -> Attempt[Result]:
+            new = _with_int8_needs(attempt(effort))
+            return jax.tree.map(lambda new_leaf, old_leaf: jnp.where(is_wanted, new_leaf, old_leaf), new, old)
+
+        return lax.cond(any_lane(is_wanted), run, lambda: old)
+
+    for cheaper, effort in itertools.pairwise(efforts):
+        best = retry(effort, (best.needs > cheaper) & (best.needs <= effort), best)
+    return best.result, best.needs <= efforts[-1]
 
 
-def _replaced(old: Any, rows: np.ndarray, new: Any) -> Any:
-    if not isinstance(old, np.ndarray):
-        return old.at[rows].set(new)
-    copy = old.copy()
-    copy[rows] = new
-    return copy
+def _with_int8_needs(attempt: Attempt[Result]) -> Attempt[Result]:
+    """Return the attempt with `needs` in one type, as both branches of a `cond` must have it."""
+    return Attempt(attempt.result, jnp.asarray(attempt.needs, jnp.int8))

@@ -14,19 +14,22 @@ from qjax.dist import Law, Table
 
 
 def root(key: str) -> str:
-    """The argument that a key belongs to."""
+    """Return the argument that a key belongs to: `loads` for `loads.0`."""
     return key.partition(".")[0]
 
 
 def _child(value: Any, step: str, key: str) -> tuple[Any, Any]:
-    """The name or index that `step` selects in `value`, and what stands there."""
+    """Return the name or index that `step`, one part of the dotted `key`, selects in `value`, and what stands there."""
     if isinstance(value, Table) and step.isdecimal():
         raise ValueError(f"key {key!r}: one entry of a table cannot vary alone, since the table must sum to 1")
-    named = value.parameters if isinstance(value, Law) else value._asdict() if hasattr(value, "_asdict") else value
-    if isinstance(named, Mapping):
-        if step not in named:
-            raise ValueError(f"key {key!r}: " + unknown("parameter", step, map(str, named)))
-        return step, named[step]
+    if isinstance(value, Law):
+        value = value.parameters
+    elif hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, Mapping):
+        if step not in value:
+            raise ValueError(f"key {key!r}: " + unknown("parameter", step, map(str, value)))
+        return step, value[step]
     items = value if isinstance(value, list | tuple) else as_numbers(key, value)
     length = len(items) if isinstance(items, list | tuple) or items.ndim else 0
     if not step.isdecimal() or int(step) >= length:
@@ -36,14 +39,15 @@ def _child(value: Any, step: str, key: str) -> tuple[Any, Any]:
 
 
 def get(values: Mapping[str, Any], key: str) -> Any:
-    """The part of `values` at `key`."""
+    """Return the part of `values` that a dotted key names."""
     value: Any = values
     for step in key.split("."):
-        value = _child(value, step, key)[1]
+        _, value = _child(value, step, key)
     return value
 
 
 def _put(value: Any, steps: Sequence[str], new: Any, key: str) -> Any:
+    """Return a copy of `value` with `new` at the place that `steps`, the remaining parts of `key`, lead to."""
     if not steps:
         return new
     name, child = _child(value, steps[0], key)
@@ -57,14 +61,15 @@ def _put(value: Any, steps: Sequence[str], new: Any, key: str) -> Any:
     if isinstance(value, list | tuple):
         return type(value)([*value[:name], child, *value[name + 1 :]])
     if is_traced((value, child)):  # a select fuses with its users, where a scatter would not
-        return jnp.where((np.arange(len(value)) == name).reshape(-1, *[1] * (value.ndim - 1)), child, value)
+        is_replaced = np.arange(len(value)) == name
+        return jnp.where(is_replaced.reshape(-1, *[1] * (value.ndim - 1)), child, value)
     array = np.array(value, float)
     array[name] = child
     return array
 
 
 def put(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of `values` with each key of `changes` set. Whole arguments are set before parts of them."""
+    """Return a copy of `values` with each key of `changes` set. Whole arguments are set before parts of them."""
     result = {**values, **{key: new for key, new in changes.items() if "." not in key}}
     for key in sorted((key for key in changes if "." in key), key=lambda key: key.count(".")):
         if root(key) not in result:
@@ -74,21 +79,38 @@ def put(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
 
 
 def greatest(values: Mapping[str, Any], columns: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of `values` with each key of `columns` at its greatest finite value, as the costliest point may have."""
-    return put(values, jax.tree.map(lambda c: np.max(c, 0, initial=0, where=np.isfinite(c)), dict(columns)))
+    """Return a copy of `values` with each key of `columns` at its greatest finite value over the rows.
+
+    No row is costlier than this point, so limits on memory and work are checked on it.
+    """
+
+    def greatest_of(column: Any) -> Any:
+        return np.max(column, 0, initial=0, where=np.isfinite(column))
+
+    return put(values, jax.tree.map(greatest_of, dict(columns)))
 
 
 def put_rows(values: Mapping[str, Any], columns: Mapping[str, Any], count: int) -> dict[str, Any]:
-    """`values` with a row for each of `count` points, in which the keys of `columns` take the values of that row."""
-    last = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x)[..., None], (*np.shape(x), count)), dict(values))
-    changed = put(last, jax.tree.map(lambda column: np.moveaxis(column, 0, -1), dict(columns)))
-    return jax.tree.map(lambda x: np.moveaxis(x, -1, 0), changed)
+    """Return `values` with a first axis of `count` rows, in which the keys of `columns` vary from row to row."""
+
+    def repeated(leaf: Any) -> np.ndarray:
+        return np.broadcast_to(np.asarray(leaf)[..., None], (*np.shape(leaf), count))
+
+    # A dotted key indexes first axes, so the rows stay last until the keys are set.
+    values_rows_last = jax.tree.map(repeated, dict(values))
+    columns_rows_last = jax.tree.map(lambda column: np.moveaxis(column, 0, -1), dict(columns))
+    return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), put(values_rows_last, columns_rows_last))
 
 
 def assembled(name: str, parts: Iterable[str]) -> np.ndarray:
-    """A placeholder for an array that is given only entry by entry, as `loads.0` and `loads.1`."""
+    """Return a placeholder for the array `name`, which the keys `parts` give entry by entry, as `loads.0`, `loads.1`.
+
+    Raises a ValueError unless they give every entry of a rectangular array.
+    """
     paths = {tuple(key.split(".")[1:]) for key in parts if key.startswith(f"{name}.")}
-    if all(step.isdecimal() for path in paths for step in path) and len(set(map(len, paths))) == 1:
+    are_indices = all(step.isdecimal() for path in paths for step in path)
+    have_one_depth = len(set(map(len, paths))) == 1
+    if are_indices and have_one_depth:
         shape = np.array(list(paths)).astype(int).max(0) + 1
         if np.prod(shape) == len(paths):
             return np.ones(shape)

@@ -26,30 +26,30 @@ class Parameter:
     """Whether the value shapes the computation, so that each new one compiles again."""
 
     def read(self, name: str, value: Any) -> Any:
-        """The value in standard form: a pytree of arrays, or something hashable if static."""
+        """Return the value in standard form: a pytree of arrays, or something hashable if static."""
         raise NotImplementedError
 
     def check(self, name: str, value: Any) -> None:
         """Raise a ValueError if a concrete value is out of range."""
 
     def lengths(self, value: Any) -> dict[str, int]:
-        """The length that the value gives to each named axis."""
+        """Return the length that the value gives to each named axis."""
         return {}
 
     def fit(self, name: str, value: Any, lengths: dict[str, int], static: dict[str, Any]) -> Any:
-        """The value completed to the axis lengths and static values of the call."""
+        """Return the value completed to the call's axis `lengths`. `static` holds all its arguments, as read."""
         return value
 
     def leaf_axes(self, value: Any) -> list[int]:
-        """For each leaf, how many trailing axes belong to one point."""
+        """Return, for each leaf of the value, how many trailing axes belong to one point."""
         raise NotImplementedError
 
     def guard(self, value: Any) -> tuple[Any, Array]:
-        """For one point: the value, or a harmless one if it is out of range, and whether it was in range."""
+        """Return one point's value, or a harmless one if it is out of range, and whether it was in range."""
         raise NotImplementedError
 
     def accepts(self) -> str:
-        """What may be passed, for help texts."""
+        """Return a description of what may be passed, for help texts."""
         raise NotImplementedError
 
 
@@ -77,7 +77,8 @@ class Number(Parameter):
     def fit(self, name: str, value: Any, lengths: dict[str, int], static: dict[str, Any]) -> Any:
         if value.ndim or not self.axes:
             return value
-        return (jnp if is_traced(value) else np).full([lengths.get(axis, 1) for axis in self.axes], value)
+        shape = [lengths.get(axis, 1) for axis in self.axes]
+        return jnp.full(shape, value) if is_traced(value) else np.full(shape, value)
 
     def leaf_axes(self, value: Any) -> list[int]:
         return [len(self.axes)]
@@ -130,7 +131,8 @@ class Static(Parameter):
         if is_traced(value):
             raise ValueError(f"{name} is static and cannot be traced: close over it, or name it in static_argnames")
         array = as_numbers(name, value)
-        if array.ndim > bool(self.axis) or array.size == 0:
+        max_axes = 1 if self.axis else 0
+        if array.ndim > max_axes or array.size == 0:
             raise OutOfRangeError(f"{name} must be {self.accepts()}, got shape {array.shape}; qjax.sweep can vary it")
         self.range.check(name, array)
         return tuple(int(entry) for entry in array.ravel()) if self.axis else int(array)
@@ -168,7 +170,8 @@ class Key(Parameter):
         data = as_numbers(name, value)
         if data.dtype != np.uint32 or data.shape[-1:] != (2,):
             Range(0, 2**32 - 1, whole=True).check(name, data)
-            data = (jnp if is_traced(data) else np).stack([0 * data, data], -1).astype(np.uint32)
+            stack = jnp.stack if is_traced(data) else np.stack
+            data = stack([0 * data, data], -1).astype(np.uint32)  # the two words of the key that this seed gives
         return data
 
     def leaf_axes(self, value: Any) -> list[int]:
@@ -188,15 +191,19 @@ class LawOf(Parameter):
     kind: Literal["units", "time", "amount"] = "units"
 
     def read(self, name: str, value: Any) -> Any:
+        """Return the value as a law of this kind. Raise `OutOfRangeError` if it is none."""
         if isinstance(value, Law):
             law = value.mapped(lambda leaf: as_numbers(name, leaf))
-        elif (table := as_numbers(name, value)).ndim:
-            law = Table.unchecked(probabilities=table)
         else:
-            raise OutOfRangeError(f"{name} must be {self.accepts()}, got {value!r:.80}")
+            table = as_numbers(name, value)
+            if table.ndim == 0:
+                raise OutOfRangeError(f"{name} must be {self.accepts()}, got {value!r:.80}")
+            law = Table.unchecked(probabilities=table)
+        law = law.without_round_off()
         if self.kind == "time" and isinstance(law, Table):
             return Atoms.unchecked(values=np.arange(law.probabilities.shape[-1]), weights=law.probabilities)
-        if not isinstance(law, {"units": Discrete, "time": Continuous, "amount": Law}[self.kind]):
+        required_class = {"units": Discrete, "time": Continuous, "amount": Law}[self.kind]
+        if not isinstance(law, required_class):
             raise OutOfRangeError(f"{name} must be {self.accepts()}, got {law!r:.80}")
         return law
 
@@ -207,6 +214,7 @@ class LawOf(Parameter):
         return list(value.leaf_axes())
 
     def guard(self, value: Any) -> tuple[Any, Array]:
+        value = value.without_round_off()
         valid = value.valid()
         return jax.tree.map(lambda own, spare: jnp.where(valid, own, spare), value, value.stand_in()), valid
 
@@ -223,20 +231,23 @@ class LawPerClass(LawOf):
     """A list with a law for each class, or one law or table whose last batch axis is the class."""
 
     def read(self, name: str, value: Any) -> Any:
+        """Return a tuple with one law for each class."""
         if isinstance(value, list | tuple) and any(isinstance(v, Law | list | tuple) or np.ndim(v) for v in value):
             return tuple(LawOf.read(self, f"{name}.{i}", law) for i, law in enumerate(value))
         law = super().read(name, value)
         leaves, structure = jax.tree.flatten(law)
-        own = law.leaf_axes()
-        classes = max(leaf.shape[-1 - n] if leaf.ndim > n else 1 for leaf, n in zip(leaves, own, strict=True))
+        # The class axis of a leaf is the last one before the law's own axes. A leaf without it holds for all classes.
+        class_axes = [leaf.ndim - own - 1 for leaf, own in zip(leaves, law.leaf_axes(), strict=True)]
+        classes = max(leaf.shape[axis] if axis >= 0 else 1 for leaf, axis in zip(leaves, class_axes, strict=True))
 
-        def part(leaf: Any, n: int, i: int) -> Any:
-            return leaf.take(min(i, leaf.shape[-1 - n] - 1), axis=-1 - n) if leaf.ndim > n else leaf
+        def law_of_class(i: int) -> Any:
+            parts = [
+                leaf.take(min(i, leaf.shape[axis] - 1), axis=axis) if axis >= 0 else leaf
+                for leaf, axis in zip(leaves, class_axes, strict=True)
+            ]
+            return jax.tree.unflatten(structure, parts)
 
-        return tuple(
-            jax.tree.unflatten(structure, [part(leaf, n, i) for leaf, n in zip(leaves, own, strict=True)])
-            for i in range(classes)
-        )
+        return tuple(law_of_class(i) for i in range(classes))
 
     def check(self, name: str, value: Any) -> None:
         for i, law in enumerate(value):
@@ -265,5 +276,5 @@ class Requirement:
     holds: Callable[..., Any]
 
     def operands(self, values: dict[str, Any]) -> dict[str, Any]:
-        """The arguments that the rule reads."""
+        """Return the arguments among `values` that the rule reads."""
         return {name: values[name] for name in inspect.signature(self.holds).parameters}

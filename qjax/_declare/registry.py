@@ -12,7 +12,7 @@ def is_built_in(model: Any) -> bool:
 
 
 def register(name: str, model: Callable[..., Any]) -> None:
-    """Make `model` known by `name`. It replaces an earlier one of the user's, as a notebook's cell run again does."""
+    """Make `model` known by `name`. It replaces a user's earlier model, as when a notebook's cell runs again."""
     if name in declared and is_built_in(declared[name]) != is_built_in(model):
         raise ValueError(f"{name} is the name of a built-in model; give yours another")
     declared[name] = model

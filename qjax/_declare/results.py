@@ -28,44 +28,60 @@ class Field:
     distribution: bool = False
     """A whole law: left out of sweeps unless named, and interpolated linearly."""
     more_is_better: bool = False
-    """A plain limit on it is then its least value, not its most."""
+    """Whether a plain number as a limit on this field is a lower limit. Otherwise it is an upper one."""
     greatest: bool = False
-    """Between whole sizes it is the greater of its two values, as a bound is."""
+    """Whether the value between two whole sizes is the greater of the two, as suits an error bound."""
     labels: tuple[str, ...] = ()
     """Names for the entries of the last axis."""
 
     def steps(self, shape: tuple[int, ...], classes: Sequence[str] = ()) -> list[Sequence[Any]]:
-        """The names or numbers along each axis of a value of this shape."""
-        axes = ("",) * (len(shape) - len(self.axes)) + self.axes[max(len(self.axes) - len(shape), 0) :]
-        steps = [classes if classes and axis == CLASS else range(n) for axis, n in zip(axes, shape, strict=True)]
-        return [*steps[:-1], self.labels] if self.labels and steps else steps
+        """Return the labels along each axis of a value of this shape: names of classes or entries, or else numbers."""
+        labels: list[Sequence[Any]] = [range(length) for length in shape]
+        for from_end, axis in enumerate(reversed(self.axes), 1):
+            if axis == CLASS and classes and from_end <= len(shape):
+                labels[-from_end] = classes
+        if self.labels and labels:
+            labels[-1] = self.labels
+        return labels
 
     def entries(self, name: str, shape: tuple[int, ...], classes: Sequence[str] = ()) -> list[str]:
-        """A name for each of its numbers, such as `blocking.0`, `blocking.voice` or `server_state.idle`."""
+        """Return a name for each number of the field, such as `blocking.0`, `blocking.voice` or `server_state.idle`."""
         return [".".join(map(str, parts)) for parts in itertools.product([name], *self.steps(shape, classes))]
 
 
 def hints_of(annotated: Any) -> dict[str, Any]:
-    """The annotations of a function or a class; none if they use names that are out of reach, as a user's may."""
+    """Return the annotations of a function or class; none if they use names that are out of reach, as a user's may."""
     try:
         return typing.get_type_hints(annotated, include_extras=True)
     except NameError:
         return {}
 
 
+def field_in(annotation: Any) -> Field:
+    """Return the `Field` in an annotation such as `Annotated[Array, Field(...)]`, or an empty one if it has none."""
+    notes = getattr(annotation, "__metadata__", ())
+    return next((note for note in notes if isinstance(note, Field)), Field())
+
+
 def fields_of(kind: Any) -> dict[str, Field]:
-    """The description of each field of a named tuple type."""
+    """Return the description of each field of a named tuple type. Any other type has no fields."""
     if not hasattr(kind, "_fields"):
         return {}
     hints = hints_of(kind)
-    notes = {name: getattr(hints.get(name), "__metadata__", ()) for name in kind._fields}
-    return {name: next((n for n in found if isinstance(n, Field)), Field()) for name, found in notes.items()}
+    return {name: field_in(hints.get(name)) for name in kind._fields}
 
 
 def named_leaves(
     value: Any, bare: str, field: Field | None = None, prefix: str = ""
 ) -> Iterator[tuple[str, Any, Field]]:
-    """Name, array and description of everything in a result. Nested names join with `_`; a lone array is `bare`."""
+    """Yield the name, the array and the description of everything in a result.
+
+    Args:
+        value: an array, or any nesting of named tuples, dicts, dataclasses and lists. A None in it is left out.
+        bare: the name for a result that is a single array, and the stem of the names in a plain list.
+        field: the description of a result that is a single array.
+        prefix: the name of `value` within a larger result. Nested names join with `_`.
+    """
     described = fields_of(type(value))
     children: Mapping[Any, Any]
     if described:
@@ -85,13 +101,15 @@ def named_leaves(
 
 
 def map_fields(function: Callable[[Any, Field], Any], value: Any, field: Field) -> Any:
-    """Apply `function(array, its description)` throughout a result; `field` describes a lone array."""
-    if described := fields_of(type(value)):
+    """Return a result with each array as `function(array, its description)`. `field` describes a lone array."""
+    described = fields_of(type(value))
+    if described:
         return type(value)(*(map_fields(function, getattr(value, name), f) for name, f in described.items()))
     return jax.tree.map(lambda leaf: function(leaf, field), value)
 
 
 def _show(self: Any) -> str:
+    """Return a result as text, with one field a line and long arrays cut short."""
     lines = []
     for name, value in self._asdict().items():
         if isinstance(value, jax.Array | np.ndarray) and not is_traced(value):
@@ -99,7 +117,8 @@ def _show(self: Any) -> str:
         else:
             text = repr(value)
         indent = 4 if fields_of(type(value)) else len(name) + 5
-        lines.append(f"    {name}={text.replace(chr(10), chr(10) + ' ' * indent)},")
+        indented = text.replace("\n", "\n" + " " * indent)
+        lines.append(f"    {name}={indented},")
     return "\n".join([f"{type(self).__name__}(", *lines, ")"])
 
 

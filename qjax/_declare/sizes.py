@@ -36,51 +36,72 @@ class Size(Number):
     bounds: tuple[str, ...] = ()
     """Keywords that bound it when traced: its own, then fallbacks. None are needed if it shapes no array."""
     ignored: tuple[str, ...] = ()
-    """Such keywords that are accepted all the same, so that callers can treat every model alike."""
+    """Keywords like those of `bounds` that are accepted and not used, so that callers can treat every model alike."""
     shared: bool = False
     """Whether points that differ in this alone share nearly all of their work and memory."""
     ripples: bool = True
     """Whether results can get worse as this grows, so that dimensioning must try the smaller values one by one."""
 
     def extent(self, name: str, value: Any, given: dict[str, int], *, sloped: bool, specialise: bool) -> Extent:
-        """The static part of the `Extent`; its value is None unless it is one known whole number.
+        """Return the static part of the `Extent`. Its value is None unless the size is one known whole number.
 
-        `sloped` says that a derivative will be taken. `specialise` is for a large job, which compiles for the one
-        value even with no bound.
+        `given` holds the bounds that the caller passed, by keyword. `sloped` says that a derivative will be taken in
+        this size. `specialise` is for a large job, which compiles for the one value even if the size has no bound.
         """
-        own = given.get(self.bounds[0]) if self.bounds else None
         if is_traced(value):
-            whole, sloped, specialise = value.dtype.kind in "iu", True, False
-            limit = next((given[keyword] for keyword in self.bounds if keyword in given), None)
-            if limit is not None or not self.bounds:
-                return Extent(None, limit or 0, whole)
-            if (value := value.to_concrete_value()) is None:
+            given_bound = self._given_bound(given, self.bounds)
+            if given_bound is not None or not self.bounds:
+                return Extent(None, given_bound or 0, whole=value.dtype.kind in "iu")
+            value = value.to_concrete_value()  # known under `grad`, and not under `jit` or `vmap`
+            if value is None:
                 raise ValueError(
                     f"{name} is traced, so it cannot set array sizes: pass {self.bounds[0]}=, the most it can be"
                 )
+            sloped, specialise = True, False
+
         known = np.asarray(value)
-        known = known[self.range.holds(known)] if known.ndim else known
-        top = float(known.max(initial=0))
-        if own is not None and top > own:
-            raise OutOfRangeError(f"{name} must be in [{self.range.low:g}, {self.bounds[0]}={own}], got {top:.15g}")
+        if known.ndim:
+            known = known[self.range.holds(known)]
+        greatest = float(known.max(initial=max(self.range.low, 0)))
         whole = not sloped and bool(np.all(known == known.round()))
-        bound = own if own is not None else math.floor(top) + 1 if sloped else math.ceil(top)
-        alone = whole and np.ndim(value) == 0 and (bound == top if self.bounds else specialise)
-        return Extent(int(top) if alone else None, bound if self.bounds else 0, whole)
+        is_one_whole = whole and np.ndim(value) == 0
+        if not self.bounds:
+            return Extent(int(greatest) if is_one_whole and specialise else None, 0, whole)
+
+        bound = self._given_bound(given, self.bounds[:1])
+        if bound is None:
+            # A derivative at a whole size also evaluates the next one.
+            bound = math.floor(greatest) + 1 if sloped else math.ceil(greatest)
+        elif greatest > bound:
+            allowed = f"[{self.range.low:g}, {self.bounds[0]}={bound}]"
+            raise OutOfRangeError(f"{name} must be in {allowed}, got {greatest:.15g}")
+        return Extent(bound if is_one_whole and bound == greatest else None, bound, whole)
+
+    def _given_bound(self, given: dict[str, int], keywords: Sequence[str]) -> int | None:
+        """Return the bound under the first of `keywords` that the caller passed, or None if there is none."""
+        keyword = next((keyword for keyword in keywords if keyword in given), None)
+        if keyword is None:
+            return None
+        if given[keyword] < self.range.low:
+            raise OutOfRangeError(f"{keyword} must be at least {self.range.low:g}, got {given[keyword]}")
+        return given[keyword]
 
 
 def towards_traffic(load: Array, *sizes: Extent) -> Array:
-    """`load`, kept off 0 while it is differentiated between whole sizes. A blend of two zeros has no slope to go by."""
+    """Return `load`, kept off 0 while it is differentiated between whole sizes.
+
+    If a probability is 0 at both neighbouring whole sizes, geometric interpolation has no gradient.
+    """
     return load if all(size.whole for size in sizes) else off_zero(load)
 
 
 def _blend(pair: Array, field: Field, share: Array) -> Array:
+    """Return a field at `share` of the way between its values `pair` (2, ...) at two neighbouring whole sizes."""
     lower, upper = pair
-    if pair.dtype.kind != "f":
-        return lower & upper if pair.dtype.kind == "b" else jnp.maximum(lower, upper)
-    if field.greatest:
+    if pair.dtype.kind == "b":
+        return lower & upper
+    if pair.dtype.kind != "f" or field.greatest:
         return jnp.maximum(lower, upper)
-    # An end with no weight is left out, so that an infinite neighbour does not spoil a whole size.
     finite = ~jnp.isinf(pair).any(0)
     ends = jnp.where(finite, pair, 1.0)
     blended = (1 - share) * ends[0] + share * ends[1]
@@ -89,11 +110,14 @@ def _blend(pair: Array, field: Field, share: Array) -> Array:
         ends = jnp.where(positive, ends, 1.0)
         logs = log(ends)
         blended = jnp.where(positive, ends[0] * jnp.exp(share * (logs[1] - logs[0])), blended)
-    return jnp.where(finite, blended, jnp.where(share == 0, lower, jnp.where(share == 1, upper, lower + upper)))
+    # An end with no weight is left out, so that an infinite neighbour does not spoil a whole size.
+    beside_infinite = jnp.where(share == 1, upper, lower + upper)
+    beside_infinite = jnp.where(share == 0, lower, beside_infinite)
+    return jnp.where(finite, blended, beside_infinite)
 
 
 def _between(at_whole: Callable[..., Any], sizes: Sequence[Extent], field: Field, in_turn: bool) -> Any:
-    """The blend of every corner of the cell that holds the sizes."""
+    """Return `at_whole` blended over the two whole neighbours of the first size, and likewise of each later size."""
     if not sizes:
         return at_whole()
     size, *rest = sizes
@@ -106,15 +130,16 @@ def _between(at_whole: Callable[..., Any], sizes: Sequence[Extent], field: Field
     lower = jnp.floor(lax.stop_gradient(size.value))
     if size.bound:
         lower = jnp.minimum(lower, size.bound - 1)
-    both = lower + jnp.arange(2)
-    pair = lax.map(at, both) if in_turn else jax.vmap(at)(both)
-    return map_fields(lambda ends, f: _blend(ends, f, size.value - lower), pair, field)
+    neighbours = lower + jnp.arange(2)
+    pair = lax.map(at, neighbours) if in_turn else jax.vmap(at)(neighbours)
+    return map_fields(lambda ends, described: _blend(ends, described, size.value - lower), pair, field)
 
 
 def interpolate(at_whole: Callable[..., Any], *sizes: Extent, field: Field | None = None, in_turn: bool = False) -> Any:
-    """`at_whole(*sizes)` for real scalar sizes: probabilities blend geometrically, all else linearly.
+    """Return `at_whole(*sizes)` for real scalar sizes. Probabilities are blended geometrically, all else linearly.
 
-    A whole size takes the slope towards the next one up, or down at its bound. `field` describes a lone array.
-    `in_turn` loops over the two whole sizes instead of batching them, which is faster where they share no work.
+    The derivative at a whole size is taken towards the next size up, or down at its bound. `field` describes the result
+    if that is a lone array. `in_turn` loops over the two whole sizes instead of batching them, which is faster where
+    they share no work.
     """
     return _between(at_whole, sizes, field or Field(), in_turn)

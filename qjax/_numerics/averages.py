@@ -19,56 +19,72 @@ _CHAINS = 2  # interleaved chains of a series of a dozen terms, which hide the l
 
 
 def reciprocal(x: Array) -> Array:
-    """1/x. A complex x must have a square within range: XLA's division guards that too, at many times the code."""
-    return jnp.conj(x) * (1 / _square(x)) if jnp.iscomplexobj(x) else 1 / x
+    """Return 1/x. For a complex x, |x|² must neither overflow nor underflow.
+
+    XLA's own complex division guards against that too, with many times the code.
+    """
+    return jnp.conj(x) * (1 / _squared_size(x)) if jnp.iscomplexobj(x) else 1 / x
 
 
-def _square(x: Array) -> Array:
+def _squared_size(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
-def _series_or(near: Array, series: Array, top: Array, x: Array) -> Array:
-    """`series` where `near` 0, and else top/x. XLA copies a series into each of its users, but not a quotient."""
-    return jnp.where(near, series, top) / jnp.where(near, 1.0, x)
+def _series_or_quotient(near_zero: Array, series: Array, numerator: Array, x: Array) -> Array:
+    """Return `series` where x is `near_zero`, and numerator/x elsewhere.
+
+    The division comes last because XLA stores a quotient, where it would copy a series into each kernel that uses it.
+    """
+    return jnp.where(near_zero, series, numerator) / jnp.where(near_zero, 1.0, x)
 
 
 def _decay_series(x: Array, k: int, terms: int) -> Array:
-    return polynomial([(-1) ** i / (math.factorial(i) * (i + k + 1)) for i in range(terms)], x, _CHAINS)
+    """Return the first `terms` of the Taylor series of `mean_decay`."""
+    coefficients = [(-1) ** i / (math.factorial(i) * (i + k + 1)) for i in range(terms)]
+    return polynomial(coefficients, x, _CHAINS)
 
 
 @partial(custom_jvp, nondiff_argnums=(1,))
 @partial(jax.jit, static_argnums=1)
 def mean_decay(x: Array, k: int) -> Array:
-    """∫ t^k exp(−x t) dt. For k = 0 it is (1 − exp(−x))/x."""
+    """Return ∫ t^k exp(−x t) dt over [0, 1]. For k = 0 it is (1 − exp(−x))/x."""
     if k == 0 and not jnp.iscomplexobj(x):  # one series serves for small x, and for the exponential of any other
         capped = jnp.minimum(x, 64.0)
         halvings = jnp.floor(capped / math.log(2) + 0.5)
         rest = capped - halvings * math.log(2)
         series = _decay_series(rest, 0, 13)
-        return _series_or(halvings == 0, series, 1 - power_of_two(-halvings) * (1 - rest * series), x)
-    small, end = _square(x) < 0.04, jnp.exp(-x)
-    top = 1 - end
-    for i in range(1, k + 1):
-        top = i * top / jnp.where(small, 1.0, x) - end
-    return _series_or(small, _decay_series(x, k, 11), top, x)
+        exponential = power_of_two(-halvings) * (1 - rest * series)  # exp(−x)
+        return _series_or_quotient(halvings == 0, series, 1 - exponential, x)
+    small = _squared_size(x) < 0.04
+    exponential = jnp.exp(-x)
+    numerator = 1 - exponential
+    for i in range(1, k + 1):  # integration by parts raises the power of t by one
+        numerator = i * numerator / jnp.where(small, 1.0, x) - exponential
+    return _series_or_quotient(small, _decay_series(x, k, 11), numerator, x)
 
 
-mean_decay.defjvp(lambda k, x, dx: (mean_decay(x[0], k), -mean_decay(x[0], k + 1) * dx[0]))
+@mean_decay.defjvp
+def _mean_decay_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (tangent,) = primals, tangents
+    return mean_decay(x, k), -mean_decay(x, k + 1) * tangent
 
 
 @partial(custom_jvp, nondiff_argnums=(1,))
 @partial(jax.jit, static_argnums=1)
 def mean_inverse(x: Array, k: int) -> Array:
-    """∫ t^k/(1 + x t)^(k+1) dt. For k = 0 it is log(1 + x)/x."""
+    """Return ∫ t^k/(1 + x t)^(k+1) dt over [0, 1]. For k = 0 it is log(1 + x)/x."""
     if k == 0 and not jnp.iscomplexobj(x):
         doublings, rest, series = log_parts(1 + x, x)
-        return _series_or(doublings == 0, series, doublings * math.log(2) + rest * series, x)
-    small = _square(x) < 0.0025
-    top = jnp.log(1 + x) if jnp.iscomplexobj(x) else x * mean_inverse(x, 0)
-    for i in range(1, k + 1):
-        top = top / jnp.where(small, 1.0, x) - 1 / (i * (1 + x) ** i)
-    terms = [(-1) ** i * math.comb(i + k, k) / (i + k + 1) for i in range(12)]
-    return _series_or(small, polynomial(terms, x, _CHAINS), top, x)
+        return _series_or_quotient(doublings == 0, series, doublings * math.log(2) + rest * series, x)
+    small = _squared_size(x) < 0.0025
+    numerator = jnp.log(1 + x) if jnp.iscomplexobj(x) else x * mean_inverse(x, 0)
+    for i in range(1, k + 1):  # integration by parts raises the power of t by one
+        numerator = numerator / jnp.where(small, 1.0, x) - 1 / (i * (1 + x) ** i)
+    coefficients = [(-1) ** i * math.comb(i + k, k) / (i + k + 1) for i in range(12)]
+    return _series_or_quotient(small, polynomial(coefficients, x, _CHAINS), numerator, x)
 
 
-mean_inverse.defjvp(lambda k, x, dx: (mean_inverse(x[0], k), -(k + 1) * mean_inverse(x[0], k + 1) * dx[0]))
+@mean_inverse.defjvp
+def _mean_inverse_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (tangent,) = primals, tangents
+    return mean_inverse(x, k), -(k + 1) * mean_inverse(x, k + 1) * tangent

@@ -11,17 +11,22 @@ from qjax._numerics.special import dot
 
 
 def convolver(w: Array) -> Callable[[Array], Array]:
-    """x -> the first len(w) terms of x * w, with no cancellation: one matrix product on O(len^1.5) memory."""
-    length = len(w)
-    rows = min(2 * math.isqrt(length), length)
-    columns = -(-length // rows)
-    lags = np.arange(length + rows - 1, dtype=np.int32) - (rows - 1)
-    shifted = jnp.pad(w, rows)[rows + lags + jnp.arange(rows, dtype=np.int32)[:, None]]
+    """Return a function that gives the first len(w) terms of the convolution of a vector x with the vector w.
 
-    def apply(x: Array) -> Array:
-        padded = jnp.pad(x, (length, rows))[::-1]
-        ends = [length - 1 - i * rows + 1 for i in range(columns)]
-        windows = jnp.stack([padded[end : end + len(lags)] for end in ends])
+    The result is cut into pieces of about 2√len(w) terms. Each piece is a window of x times one matrix of shifted
+    copies of w, so the whole is one matrix product on O(len(w)^1.5) memory. Nothing cancels, unlike in an FFT.
+    """
+    length = len(w)
+    piece_length = min(2 * math.isqrt(length), length)
+    pieces = math.ceil(length / piece_length)
+    lags = np.arange(length + piece_length - 1, dtype=np.int32) - (piece_length - 1)
+    places = jnp.arange(piece_length, dtype=np.int32)[:, None]
+    shifted = jnp.pad(w, piece_length)[piece_length + lags + places]  # (place in a piece, lag)
+
+    def convolve(x: Array) -> Array:
+        backwards = jnp.pad(x, (length, piece_length))[::-1]
+        starts = [length - i * piece_length for i in range(pieces)]
+        windows = jnp.stack([backwards[start : start + len(lags)] for start in starts])  # (piece, lag)
         return dot(windows, shifted.T).ravel()[:length]
 
-    return apply
+    return convolve

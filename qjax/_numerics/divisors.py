@@ -10,39 +10,60 @@ from qjax._numerics.special import precision
 
 
 def whole_steps(amount: Array, step: Any) -> Array:
-    """How many whole steps fit in an amount: three of 0.1 fit in 0.3."""
+    """Return how many whole steps fit in an amount, allowing for round-off: three of 0.1 fit in 0.3."""
     return jnp.floor(lax.stop_gradient(amount / step) * (1 + 4 * precision().eps))
 
 
 def _is_whole(x: Array) -> Array:
+    """Return whether x is a whole number but for round-off. NaN counts as whole, so that it ends a loop."""
     return ~(jnp.abs(x - jnp.round(x)) > 4 * precision().eps * x)
 
 
 def _by_euclid(whole: Array) -> Array:
-    def join(divisor: Array, x: Array) -> tuple[Array, None]:
-        common, _ = lax.while_loop(lambda pair: pair[1] > 0, lambda pair: (pair[1], pair[0] % pair[1]), (x, divisor))
+    """Return the least of a vector of whole numbers, divided by their greatest common divisor."""
+
+    def euclid_step(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        larger, smaller = pair
+        return smaller, larger % smaller
+
+    def include(divisor: Array, x: Array) -> tuple[Array, None]:
+        common, _ = lax.while_loop(lambda pair: pair[1] > 0, euclid_step, (x, divisor))
         return common, None
 
-    return whole.min() / lax.scan(join, jnp.zeros(()), whole)[0]
+    divisor, _ = lax.scan(include, jnp.zeros(()), whole)
+    return whole.min() / divisor
 
 
-def _by_continued_fractions(shares: Array) -> Array:
-    def refine(count: Array, share: Array) -> tuple[Array, None]:
-        def expand(state: Any) -> Any:
-            rest, before, denominator = state
+def _by_continued_fractions(ratios: Array) -> Array:
+    """Return the least whole number that makes every entry of a vector whole when multiplied by it."""
+
+    def include(multiplier: Array, ratio: Array) -> tuple[Array, None]:
+        target = ratio * multiplier
+
+        def is_fractional(state: tuple[Array, Array, Array]) -> Array:
+            *_, denominator = state
+            return ~_is_whole(target * denominator)
+
+        def next_convergent(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            rest, previous_denominator, denominator = state
             rest = 1 / (rest - jnp.floor(rest))
-            return rest, denominator, jnp.floor(rest) * denominator + before
+            return rest, denominator, jnp.floor(rest) * denominator + previous_denominator
 
-        start = share * count, jnp.zeros(()), jnp.ones(())
-        return count * lax.while_loop(lambda state: ~_is_whole(share * count * state[2]), expand, start)[2], None
+        *_, denominator = lax.while_loop(is_fractional, next_convergent, (target, jnp.zeros(()), jnp.ones(())))
+        return multiplier * denominator, None
 
-    return lax.scan(refine, jnp.ones(()), shares)[0]
+    multiplier, _ = lax.scan(include, jnp.ones(()), ratios)
+    return multiplier
 
 
 def parts_of_least(x: Array) -> Array:
-    """How many times the greatest common divisor of a positive vector goes into its least entry."""
-    shifted = x * 10.0 ** np.arange(7)[:, None]
-    # A decimal is believed only while round-off is far below its last digit.
-    decimal = jnp.all(_is_whole(shifted) & (shifted * precision().eps < 0.03), 1).at[0].max(jnp.all(x == jnp.round(x)))
-    exact = _by_euclid(jnp.round(shifted[jnp.argmax(decimal)]))
-    return jnp.where(decimal.any(), exact, _by_continued_fractions(x / x.min()))
+    """Return how many times the greatest common divisor of a positive vector goes into its least entry.
+
+    The entries are read as decimals of up to six places if they all are such, and otherwise as simple fractions.
+    """
+    shifted = x * 10.0 ** np.arange(7)[:, None]  # (decimal places, entry)
+    # A decimal is believed only while round-off is far below its last digit, but a whole number always is.
+    believable = _is_whole(shifted) & (shifted * precision().eps < 0.03)
+    is_decimal = jnp.all(believable, 1).at[0].max(jnp.all(x == jnp.round(x)))
+    as_whole_numbers = jnp.round(shifted[jnp.argmax(is_decimal)])
+    return jnp.where(is_decimal.any(), _by_euclid(as_whole_numbers), _by_continued_fractions(x / x.min()))

@@ -1,94 +1,110 @@
 """State reduction on a block of a Markov chain, without a subtraction.
 
 Each pivot is the sum of the rates that leave a state, as in Grassmann, Taksar and Heyman, "Regenerative analysis and
-steady state distributions for Markov chains" (1985), so the smallest result keeps its digits.
+steady state distributions for Markov chains" (1985), so the smallest result keeps its digits. Derivatives pass through
+the same steps and keep theirs too, which the usual formula for the derivative of an inverse would not.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qjax._backend.tracing import custom_jvp
-from qjax._numerics.special import dot, precision
+from qjax._numerics.special import dot, precision, ratio
 
 _PANEL = 32  # states that are eliminated one by one; a larger block takes such panels by matrix products
-_MOST_DOUBLINGS = 64
+_MAX_DOUBLINGS = 64
 
 
 class Sojourn(NamedTuple):
     """What happens in a set of states until the chain leaves it."""
 
     times: Array
-    """The mean time in each state, from each: the inverse of diag(rates out) − rates."""
+    """The mean time spent in a state, by (start, state): the inverse of diag(rates out) − rates."""
     closed: Array
     """1 at one state of each class that cannot be left. That state was given an exit at rate 1."""
 
 
 def _one_state(_: Array, exits: Array) -> Sojourn:
-    return Sojourn(1 / jnp.where(exits == 0, 1.0, exits)[None], (exits == 0).astype(exits.dtype))
+    """Return the sojourn in a single state, whose rate out is the one entry of `exits`."""
+    closed = exits == 0
+    return Sojourn(ratio(1.0, jnp.where(closed, 1.0, exits), jnp.nan)[None], closed.astype(exits.dtype))
 
 
-def _gauss_jordan(rates: Array, exits: Array, width: int, pivot: Callable[[Array, Array], Sojourn]) -> Sojourn:
-    """Eliminate `width` states at a time, from the last. The matrix turns from rates into times as it goes."""
+def _gauss_jordan(rates: Array, exits: Array, width: int, solve_panel: Callable[[Array, Array], Sojourn]) -> Sojourn:
+    """Return the sojourn in a set of states, by eliminating panels of `width` states from the last to the first.
+
+    The matrix turns from rates into times as it goes. `solve_panel(rates, exits)` gives the sojourn in one panel.
+    """
     size = len(exits)
-    states, panel = jnp.arange(size, dtype=jnp.int32), jnp.arange(width, dtype=jnp.int32)
+    states, in_panel = jnp.arange(size, dtype=jnp.int32), jnp.arange(width, dtype=jnp.int32)
     product = jnp.multiply if width == 1 else dot
 
-    def eliminate(done: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        matrix, exits, closed = carry
-        start = size - (done + 1) * width
-        rows, columns = (lax.dynamic_slice_in_dim(matrix, start, width, axis) for axis in (0, 1))
+    def eliminate(carry: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], Array]:
+        matrix, exits = carry
+        rows = lax.dynamic_slice_in_dim(matrix, start, width, 0)
+        columns = lax.dynamic_slice_in_dim(matrix, start, width, 1)
         own_exits = lax.dynamic_slice_in_dim(exits, start, width)
-        onward = jnp.where(states < start, rows, 0.0).sum(1)
-        inner = pivot(lax.dynamic_slice_in_dim(rows, start, width, 1), own_exits + onward)
+        to_earlier_states = jnp.where(states < start, rows, 0.0).sum(1)
+        panel = solve_panel(lax.dynamic_slice_in_dim(rows, start, width, 1), own_exits + to_earlier_states)
 
-        unit, inside = states == start + panel[:, None], (states >= start) & (states < start + width)
-        columns = product(jnp.where(inside[:, None], unit.T, columns), inner.times)
-        matrix = jnp.where(inside | inside[:, None], 0.0, matrix) + product(columns, jnp.where(inside, unit, rows))
-        exits += (columns * (own_exits + inner.closed)).sum(1)
-        return matrix, exits, lax.dynamic_update_slice_in_dim(closed, inner.closed, start, 0)
+        identity = states == start + in_panel[:, None]
+        inside = (states >= start) & (states < start + width)
+        columns = product(jnp.where(inside[:, None], identity.T, columns), panel.times)
+        rows = jnp.where(inside, identity, rows)
+        outside_panel = jnp.where(inside, 0.0, jnp.where(inside[:, None], 0.0, matrix))
+        exits += (columns * (own_exits + panel.closed)).sum(1)
+        return (outside_panel + product(columns, rows), exits), panel.closed
 
-    times, _, closed = lax.fori_loop(jnp.int32(0), jnp.int32(size // width), eliminate, (rates, exits, 0 * exits))
-    return Sojourn(times, closed)
+    starts = jnp.arange(0, size, width, dtype=jnp.int32)
+    (times, _), closed = lax.scan(eliminate, (rates, exits), starts, reverse=True)
+    return Sojourn(times, closed.ravel())
 
 
-@custom_jvp
 def sojourn(rates: Array, exits: Array) -> Sojourn:
-    """For states with these `rates` between them, whose diagonal is ignored, and these rates out of the set."""
+    """Return the mean times in a set of states until the chain leaves it.
+
+    Args:
+        rates: between the states, by (from, to). The diagonal is ignored.
+        exits: the rate out of the set, from each state.
+    """
     size = len(exits)
     if size <= _PANEL:
         return _gauss_jordan(rates, exits, 1, _one_state)
     panels = -(-size // _PANEL)
     width = -(-size // panels)
-    spare = (0, panels * width - size)
-    found = _gauss_jordan(jnp.pad(rates, spare), jnp.pad(exits, spare, constant_values=1.0), width, sojourn)
+    padding = (0, panels * width - size)
+    found = _gauss_jordan(jnp.pad(rates, padding), jnp.pad(exits, padding, constant_values=1.0), width, sojourn)
     return Sojourn(found.times[:size, :size], found.closed[:size])
 
 
-@sojourn.defjvp
-def _sojourn_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Sojourn, Sojourn]:
-    found, (rates, exits) = sojourn(*primals), tangents
-    change = rates - jnp.diag(rates.sum(1) + exits)
-    return found, Sojourn(dot(dot(found.times, change), found.times), jnp.zeros_like(found.closed))
+class _Doubling(NamedTuple):
+    """A walk over levels, watched only at every 2^rounds-th level. The matrices are by phase (from, to)."""
+
+    rounds: Array
+    rise: Array  # the chance that its next step is up
+    fall: Array  # the chance that its next step is down
+    passage: Array  # the chance of having got one level below the start so far
+    higher: Array  # the chance of having risen to the first watched level instead
 
 
 def first_passage(rise: Array, fall: Array) -> Array:
-    """The phase in which a walk over unbounded levels first gets one level lower, from each phase. No reverse mode.
+    """Return the law of the phase in which a walk over unbounded levels first gets one level lower, by (from, to).
 
     `rise` and `fall` are the chances of its steps, and it must drift down. Each round doubles the length of a step:
-    Latouche and Ramaswami, "A logarithmic reduction algorithm for quasi-birth-death processes" (1993).
+    Latouche and Ramaswami, "A logarithmic reduction algorithm for quasi-birth-death processes" (1993). It has no
+    reverse mode.
     """
 
-    def double(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        rounds, rise, fall, passage, higher = state
-        rise_twice, fall_twice = dot(rise, rise), dot(fall, fall)
-        times = sojourn(dot(rise, fall) + dot(fall, rise), (rise_twice + fall_twice).sum(1)).times
-        rise, fall = dot(times, rise_twice), dot(times, fall_twice)
-        return rounds + 1, rise, fall, passage + dot(higher, fall), dot(higher, rise)
+    def double(walk: _Doubling) -> _Doubling:
+        rise_twice, fall_twice = dot(walk.rise, walk.rise), dot(walk.fall, walk.fall)
+        returns = dot(walk.rise, walk.fall) + dot(walk.fall, walk.rise)
+        visits = sojourn(returns, (rise_twice + fall_twice).sum(1)).times
+        rise, fall = dot(visits, rise_twice), dot(visits, fall_twice)
+        return _Doubling(walk.rounds + 1, rise, fall, walk.passage + dot(walk.higher, fall), dot(walk.higher, rise))
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        return (state[4].sum(1).max() > precision().eps) & (state[0] < _MOST_DOUBLINGS)
+    def unfinished(walk: _Doubling) -> Array:
+        return (walk.higher.sum(1).max() > precision().eps) & (walk.rounds < _MAX_DOUBLINGS)
 
-    return lax.while_loop(unfinished, double, (jnp.int32(0), rise, fall, fall, rise))[3]
+    return lax.while_loop(unfinished, double, _Doubling(jnp.int32(0), rise, fall, fall, rise)).passage

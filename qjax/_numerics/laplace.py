@@ -17,12 +17,15 @@ TERMS = 256
 
 
 def invert_cdf(transform: Callable[[Array], Array], at: Array) -> Array:
-    """The mass on (0, at] of a measure with no atom at 0, from `transform`, which maps a vector s to ∫ exp(−s t).
+    """Return the mass on (0, at] of a measure with no atom at 0, for a scalar `at`.
+
+    `transform` maps a complex vector s to the integral of exp(−s t) over the measure.
 
     The series has the period 4 `at`. The next period leaks in by exp(−damping), and round-off grows by
     exp(damping/4), which the damping balances.
     """
-    limits, k = precision(), np.arange(TERMS)
+    limits = precision()
+    k = np.arange(TERMS)
     damping = -0.7 * math.log(limits.eps)
     nodes = (damping + 2j * np.pi * k) / 4
     taper = np.array([math.erfc((i / TERMS - 0.6) * 11) / 2 for i in k])

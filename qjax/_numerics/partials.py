@@ -15,52 +15,65 @@ from qjax._backend.tracing import custom_jvp
 
 
 class Moving(NamedTuple):
-    """Which leaves of some arguments vary."""
+    """The leaves of a function's arguments in which derivatives are wanted."""
 
     places: tuple[int, ...]
+    """The indices of the moving leaves among all the leaves."""
 
     def take(self, args: Any) -> list[Any]:
-        """Those leaves."""
+        """Return the moving leaves of `args`."""
         leaves = jax.tree.leaves(args)
         return [leaves[i] for i in self.places]
 
     def put(self, args: Any, inputs: list[Array]) -> Any:
-        """The arguments with `inputs` as those leaves."""
+        """Return `args` with its moving leaves replaced by `inputs`."""
         leaves, structure = jax.tree.flatten(args)
-        moved = dict(zip(self.places, inputs, strict=True))
-        return jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        replacements = dict(zip(self.places, inputs, strict=True))
+        return jax.tree.unflatten(structure, [replacements.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 Method = Callable[..., tuple[Any, Any]]
-"""(function, moving, *args) -> the value, and its partials on a new last axis."""
+"""A way to find partial derivatives. `method(function, moving, *args)` returns `function(*args)` and, on a new last
+axis of each result, its derivative in each number of the moving leaves."""
 
 
 def together(function: Callable[..., Any], moving: Moving, *args: Any, in_turn: bool = False) -> tuple[Any, Any]:
-    """All partials are carried through the function as one batch or, to save memory, `in_turn`."""
+    """Return the value and the partial derivatives (see `Method`), all carried through `function` as one batch.
+
+    With `in_turn` they are carried one after another, which saves memory.
+    """
     # Only the directions are flattened: joining the inputs would spread the batch axis of one to all.
     inputs = moving.take(args)
     flat, unravel = ravel_pytree([jnp.zeros(x.shape, x.dtype) for x in inputs])
 
+    def of_inputs(inputs: list[Array]) -> Any:
+        return function(*moving.put(args, inputs))
+
     def along(direction: Array) -> tuple[Any, Any]:
-        return jax.jvp(lambda inputs: function(*moving.put(args, inputs)), (inputs,), (unravel(direction),))
+        return jax.jvp(of_inputs, (inputs,), (unravel(direction),))
 
     directions = jnp.eye(flat.size, dtype=flat.dtype)
     if in_turn:
-        values, slopes = jax.lax.map(along, directions)
-        return jax.tree.map(lambda x: x[0], values), jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), slopes)
+        repeated_values, partials = jax.lax.map(along, directions)
+        value = jax.tree.map(lambda x: x[0], repeated_values)
+        return value, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), partials)
     return jax.vmap(along, out_axes=(None, -1))(directions)
 
 
 def apart(function: Callable[..., Any], moving: Moving, *args: Any) -> tuple[Any, Any]:
-    """Each is carried only where it has an effect. For a short function of a few scalars: each doubles the trace."""
+    """Return the value and the partial derivatives (see `Method`), each carried only where it has an effect.
+
+    It is for a short function of a few scalars, since each moving input doubles the length of the traced program.
+    """
     inputs = moving.take(args)
 
     def nested(outer: list[Array]) -> tuple[Any, list[Any]]:
+        """Return the value, and its derivatives in the inputs that come after the `outer` ones."""
         if len(outer) == len(inputs):
             return function(*moving.put(args, outer)), []
         x = inputs[len(outer)]
-        value, slope, later = jax.jvp(lambda x: nested([*outer, x]), (x,), (jnp.ones_like(x),), has_aux=True)
-        return value, [slope, *later]
+        value, derivative, later = jax.jvp(lambda x: nested([*outer, x]), (x,), (jnp.ones_like(x),), has_aux=True)
+        return value, [derivative, *later]
 
     value, partials = nested([])
     return value, jax.tree.map(lambda *columns: jnp.stack(columns, -1), *partials)
@@ -69,21 +82,30 @@ def apart(function: Callable[..., Any], moving: Moving, *args: Any) -> tuple[Any
 def by_partials(
     function: Callable[..., Any], *args: Any, method: Method = together, quick: Callable[..., Any] | None = None
 ) -> Any:
-    """`function(*args)`, differentiable in both modes and to any order through its partial derivatives.
+    """Return `function(*args)`, made differentiable in both modes and to any order through its partial derivatives.
 
-    Arguments and results are pytrees of floats, and `function` closes over nothing traced. Each number that varies
+    Arguments and results are pytrees of floats, and `function` must close over nothing traced. Each number that varies
     costs one forward pass, and no memory for the steps of a loop. `quick` may stand in for `function` to give the
-    value, and `method` to give the first derivatives; higher ones come from `function`.
+    value, and `method` gives the first derivatives; higher ones come from `function`.
     """
     leaves, structure = jax.tree.flatten(args)
 
+    def evaluate(*leaves: Array) -> Any:
+        value = (quick or function)(*jax.tree.unflatten(structure, leaves))
+        return in_step(value, leaves)
+
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moving = Moving(tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)))
-        plain, chosen = (partial(way, function, moving) for way in (together, method))
-        value, partials = by_partials(plain, *jax.tree.unflatten(structure, primals), quick=chosen)
+        # The partials go through `by_partials` in their turn, which gives the derivatives of higher order.
+        value, partials = by_partials(
+            partial(together, function, moving),
+            *jax.tree.unflatten(structure, primals),
+            quick=partial(method, function, moving),
+        )
         direction, _ = ravel_pytree(moving.take(tangents))
-        return in_step(value, primals), jax.tree.map(lambda slopes: jnp.sum(slopes * direction, -1), partials)
+        tangent = jax.tree.map(lambda derivatives: jnp.sum(derivatives * direction, -1), partials)
+        return in_step(value, primals), tangent
 
-    wrapped = custom_jvp(lambda *leaves: in_step((quick or function)(*jax.tree.unflatten(structure, leaves)), leaves))
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped(*leaves)
+    differentiable = custom_jvp(evaluate)
+    differentiable.defjvp(rule, symbolic_zeros=True)
+    return differentiable(*leaves)

@@ -13,19 +13,22 @@ from qjax._errors import OutOfRangeError
 
 
 def as_numbers(name: str, value: Any) -> Any:
-    """`value` as an array. A concrete one stays in NumPy, where it keeps float64 whatever JAX's setting."""
+    """Return `value` as an array of real numbers, or raise a ValueError that calls it `name`.
+
+    A concrete value stays in NumPy, where it keeps float64 whatever JAX's setting.
+    """
     if isinstance(value, jax.core.Tracer):
         return value
     try:
         try:
             array = np.asarray(value)
-        except jax.errors.TracerArrayConversionError:
+        except jax.errors.TracerArrayConversionError:  # a list that holds tracers
             return jnp.asarray(value)
-        if value is None or array.dtype.kind in "USMmc":
+        if value is None or array.dtype.kind in "USMmc":  # text, dates, durations and complex numbers
             raise TypeError
-        return (
-            array if array.dtype.kind in "iuf" else array.astype(np.float32 if array.dtype == jnp.bfloat16 else float)
-        )
+        if array.dtype.kind in "iuf":
+            return array
+        return array.astype(np.float32 if array.dtype == jnp.bfloat16 else float)
     except (TypeError, ValueError, OverflowError):
         raise OutOfRangeError(f"{name} must be a number or a rectangular array of numbers, got {value!r:.80}") from None
 
@@ -42,29 +45,32 @@ def require(name: str, value: Any, holds: Any, rule: str) -> None:
 
 @dataclass(frozen=True)
 class Range:
-    """An interval of finite numbers; `ends` says which ends belong to it."""
+    """An interval of finite numbers, or of whole ones. `ends` is "[]", "[)", "(]" or "()", as in mathematics."""
 
     low: float = 0.0
     high: float = math.inf
     ends: str = "[]"
     whole: bool = False
     infinite: bool = False
-    """Whether +inf belongs to it after all."""
+    """Whether +inf is allowed too."""
 
     def holds(self, x: Any) -> Any:
-        """Entry by entry, whether `x` is inside. Works on NumPy and JAX arrays alike."""
-        above = x >= self.low if self.ends[0] == "[" and math.isfinite(self.low) else x > self.low
-        below = x <= self.high if self.ends[1] == "]" and (self.infinite or math.isfinite(self.high)) else x < self.high
-        return above & below & (x == x.round()) if self.whole else above & below
+        """Return whether each entry of the NumPy or JAX array `x` is in the range."""
+        includes_low = self.ends[0] == "[" and math.isfinite(self.low)
+        includes_high = self.ends[1] == "]" and (self.infinite or math.isfinite(self.high))
+        above = x >= self.low if includes_low else x > self.low
+        below = x <= self.high if includes_high else x < self.high
+        inside = above & below
+        return inside & (x == x.round()) if self.whole else inside
 
     def check(self, name: str, x: Any) -> None:
-        """Raise a ValueError if a concrete `x` has an entry outside."""
+        """Raise a ValueError if a concrete `x` has an entry outside the range."""
         if not is_traced(x):
             require(name, x, self.holds(x), f"be {self}")
 
     @property
     def inside(self) -> float:
-        """A harmless member, computed in place of a value that is out of range."""
+        """A number in the range, which a model computes with in place of a value that is out of range."""
         if self.holds(np.float64(1.0)):
             return 1.0
         return (self.low + self.high) / 2 if math.isfinite(self.high) else self.low + 1
@@ -74,7 +80,9 @@ class Range:
         if math.isfinite(self.high):
             return f"{noun} in {self.ends[0]}{self.low:.15g}, {self.high:.15g}{self.ends[1]}"
         if math.isfinite(self.low):
-            return f"{noun} {'>=' if self.ends[0] == '[' else '>'} {self.low:.15g}" + ", or inf" * self.infinite
+            comparison = ">=" if self.ends[0] == "[" else ">"
+            alternative = ", or inf" if self.infinite else ""
+            return f"{noun} {comparison} {self.low:.15g}{alternative}"
         return noun
 
 

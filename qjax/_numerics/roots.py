@@ -19,22 +19,26 @@ class Solution(NamedTuple):
 
 
 def implicit_root(residual: Callable[[Array], Array], value: Array) -> Array:
-    """`value`, a scalar root of `residual` found by any means, with the derivatives that a root has."""
+    """Return `value`, a scalar root of `residual` found by any means, with derivatives by the implicit function rule.
 
-    def divide(slope: Callable[[Array], Array], change: Array) -> Array:
-        steepness = slope(jnp.ones_like(change))
-        return change / jnp.where(steepness == 0, jnp.inf, steepness)
+    Where `residual` is flat at the root, the derivatives are 0.
+    """
 
-    return lax.custom_root(residual, lax.stop_gradient(value), lambda _, root: root, divide)
+    def solve_linear(linearised: Callable[[Array], Array], target: Array) -> Array:
+        derivative = linearised(jnp.ones_like(target))
+        return target / jnp.where(derivative == 0, jnp.inf, derivative)
+
+    return lax.custom_root(residual, lax.stop_gradient(value), lambda _, root: root, solve_linear)
 
 
-class _Search(NamedTuple):
-    x: Array
+class _RootSearch(NamedTuple):
+    x: Array  # the point to try next
     previous: Array
     previous_residual: Array
-    low: Array
+    low: Array  # the root lies between `low` and `high`
     high: Array
-    steps: tuple[Array, Array]
+    move_before_last: Array
+    last_move: Array
     done: Array
     iterations: Array
 
@@ -45,55 +49,65 @@ def search_root(
     low: Any,
     high: Any,
     *,
-    slope: Any = None,
+    first_derivative: Any = None,
     rtol: float | None = None,
     atol: Any = 0.0,
     cap: int = 100,
 ) -> Solution:
-    """The root in [low, high] of a scalar function that is negative below it and positive above. No derivatives.
+    """Return the root in [low, high] of a scalar function that is negative below it and positive above.
 
-    With `slope`, a guess of the derivative at `start`, the steps are secant steps. Without it `residual` returns its
-    value and derivative, and they are Newton's. A step that leaves the bracket or stalls gives way to bisection.
-    The search ends with the first step below `atol + rtol |x|`, and takes that step; a NaN ends it at once.
+    The result has no derivatives; `find_root` adds them. With `first_derivative`, a guess at `start`, the
+    steps are secant steps. Without it `residual` returns its value and its derivative, and they are Newton's. A step
+    that leaves the bracket or stalls gives way to bisection. The search ends with the first step below
+    `atol + rtol |x|`, and takes that step. A NaN ends it at once, and so do `cap` iterations.
     """
     tolerance = float(precision().eps) ** 0.7 if rtol is None else rtol
 
-    def advance(s: _Search) -> _Search:
-        if slope is None:
-            value, steepness = residual(s.x)
+    def advance(state: _RootSearch) -> _RootSearch:
+        if first_derivative is None:
+            value, derivative = residual(state.x)
         else:
-            value = residual(s.x)
-            steepness = jnp.where(s.iterations == 0, slope, (value - s.previous_residual) / (s.x - s.previous))
-        low, high = jnp.where(value < 0, s.x, s.low), jnp.where(value > 0, s.x, s.high)
-        step = jnp.where(value == 0, 0.0, -value / steepness)
-        enough = atol + tolerance * jnp.abs(s.x)
+            value = residual(state.x)
+            secant = (value - state.previous_residual) / (state.x - state.previous)
+            derivative = jnp.where(state.iterations == 0, first_derivative, secant)
+        low = jnp.where(value < 0, state.x, state.low)
+        high = jnp.where(value > 0, state.x, state.high)
+        step = jnp.where(value == 0, 0.0, -value / derivative)
+        proposal = state.x + step
+        final_step = atol + tolerance * jnp.abs(state.x)
+        in_bracket = (proposal >= low) & (proposal <= high)
+        shrinking = jnp.abs(step) <= state.move_before_last / 2
         # A last, short step stays a step even if round-off takes it past the bracket: halving would lose its digits.
-        inside = (s.x + step >= low) & (s.x + step <= high)
-        trusted = (jnp.abs(step) <= enough) | (inside & (jnp.abs(step) <= s.steps[0] / 2))
-        x = jnp.where(trusted, jnp.clip(s.x + step, low, high), (low + high) / 2)
+        trusted = (jnp.abs(step) <= final_step) | (in_bracket & shrinking)
+        x = jnp.where(trusted, jnp.clip(proposal, low, high), (low + high) / 2)
         x = jnp.where(jnp.isnan(value), jnp.nan, x)
-        moved = jnp.abs(x - s.x)
-        return _Search(x, s.x, value, low, high, (s.steps[1], moved), ~(moved > enough), s.iterations + 1)
+        move = jnp.abs(x - state.x)
+        done = ~(move > final_step)  # true for NaN too
+        return _RootSearch(x, state.x, value, low, high, state.last_move, move, done, state.iterations + 1)
 
     start, low, high, far = (jnp.asarray(v, float) for v in (start, low, high, jnp.inf))
-    first = _Search(start, start, jnp.zeros_like(start), low, high, (far, far), jnp.array(False), jnp.int32(0))
-    last = lax.while_loop(lambda s: ~s.done & (s.iterations < cap), advance, first)
+    first = _RootSearch(start, start, jnp.zeros_like(start), low, high, far, far, jnp.array(False), jnp.int32(0))
+    last = lax.while_loop(lambda state: ~state.done & (state.iterations < cap), advance, first)
     return Solution(last.x, last.done & ~jnp.isnan(last.x), last.iterations)
 
 
 def without_derivatives(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)` as a constant: nothing in it, closed-over values included, is differentiated."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    constants, leaves = lax.stop_gradient((closed.consts, jax.tree.leaves(args)))
-    return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves))
+    """Return `function(*args)` as a constant: nothing in it is differentiated, not even values that it closes over."""
+    program, result_shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    closed_over, leaves = lax.stop_gradient((program.consts, jax.tree.leaves(args)))
+    results = jax.core.eval_jaxpr(program.jaxpr, closed_over, *leaves)
+    return jax.tree.unflatten(jax.tree.structure(result_shapes), results)
 
 
 def find_root(residual: Callable[[Array], Array], start: Any, low: Any, high: Any, **options: Any) -> Solution:
-    """`search_root` with implicit derivatives. Without `slope=`, Newton's steps differentiate `residual`."""
+    """Return the root of `residual` in [low, high], with derivatives. `options` are those of `search_root`.
 
-    def with_slope(x: Array) -> tuple[Array, Array]:
+    `residual` returns its value alone. JAX differentiates it, unless `first_derivative=` asks for secant steps.
+    """
+
+    def with_derivative(x: Array) -> tuple[Array, Array]:
         return jax.jvp(residual, (x,), (jnp.ones_like(x),))
 
-    searched = residual if "slope" in options else with_slope
+    searched = residual if "first_derivative" in options else with_derivative
     found = without_derivatives(lambda: search_root(searched, start, low, high, **options))
     return found._replace(value=implicit_root(residual, found.value))

@@ -11,42 +11,47 @@ from jax.scipy.special import gammaln
 
 from qjax._backend.tracing import custom_jvp
 
+_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
 
 def precision() -> Any:
-    """`finfo` of the floating type in force: float64 under `jax.enable_x64`, else float32."""
+    """Return the `finfo` of the floating type in force: float64 under `jax.enable_x64`, else float32."""
     return jnp.finfo(jnp.result_type(float))
 
 
 def negligible() -> float:
-    """A weight far below round-off, whose square is still a normal number."""
+    """Return a weight far below round-off, whose square is still a normal number."""
     return float(precision().tiny) ** 0.45
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(1,))
 def off_zero(rate: Array, times: float = 1.0) -> Array:
-    """`rate`, where a 0 becomes so many `times` a negligible weight while it is being differentiated.
+    """Return `rate` unchanged, except that while it is being differentiated a 0 becomes `times` × `negligible()`.
 
-    At a rate of 0, the states that only this rate reaches then have a law, so that the one-sided slope is right.
+    The states that only this rate reaches then have a distribution, so that the one-sided derivative at 0 is right.
     """
     return rate
 
 
 @off_zero.defjvp
 def _off_zero_jvp(times: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jnp.where(primals[0] == 0, times * negligible(), primals[0]), tangents[0]
+    (rate,), (tangent,) = primals, tangents
+    return jnp.where(rate == 0, times * negligible(), rate), tangent
 
 
 def dot(a: Any, b: Any) -> Array:
-    """A matrix product at full precision, which a GPU gives only when asked."""
+    """Return the matrix product at full precision, which a GPU gives only when asked."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def polynomial(coefficients: Sequence[Any], x: Array, chains: int = 1) -> Array:
-    """Σ coefficients[k] x^k, unrolled so that it fuses into one kernel. Several `chains` of terms run side by side."""
+    """Return Σ coefficients[k] x^k by Horner's rule, unrolled so that it fuses into one kernel.
+
+    With several `chains`, the terms are dealt into that many shorter polynomials, which a processor runs side by side.
+    """
     if chains > 1:
-        return polynomial(
-            [polynomial(coefficients[i::chains], x**chains) for i in range(len(coefficients))[:chains]], x
-        )
+        starts = range(min(chains, len(coefficients)))
+        return polynomial([polynomial(coefficients[start::chains], x**chains) for start in starts], x)
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -54,7 +59,7 @@ def polynomial(coefficients: Sequence[Any], x: Array, chains: int = 1) -> Array:
 
 
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
-    """top / bottom where bottom > 0, else `otherwise`, with finite derivatives however small the bottom is."""
+    """Return top / bottom where bottom > 0, and `otherwise` elsewhere. A tiny bottom keeps its derivatives finite."""
     defined = bottom > 0
     bottom = jnp.where(defined, bottom, 1.0)
     return jnp.where(defined, _quotient(*jnp.broadcast_arrays(top * 1.0, bottom)), otherwise)
@@ -62,18 +67,20 @@ def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
 
 @custom_jvp
 def _quotient(top: Array, bottom: Array) -> Array:
+    """Return top / bottom, with a derivative that does not square the bottom, as JAX's own does. That underflows."""
     return top / bottom
 
 
 @_quotient.defjvp
 def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    value = _quotient(*primals)  # JAX's own rule squares the bottom, which underflows
-    return value, (tangents[0] - value * tangents[1]) * _quotient(jnp.ones_like(value), primals[1])
+    (top, bottom), (top_tangent, bottom_tangent) = primals, tangents
+    value = _quotient(top, bottom)
+    return value, (top_tangent - value * bottom_tangent) * _quotient(jnp.ones_like(value), bottom)
 
 
 @custom_jvp
 def log(x: Array) -> Array:
-    """log x for x > 0. Unlike `jnp.log`, its second derivative does not overflow through 1/x² for tiny x."""
+    """Return log x for x > 0. Unlike `jnp.log`, its second derivative does not overflow through 1/x² for tiny x."""
     return jnp.log(x)
 
 
@@ -81,49 +88,54 @@ log.defjvps(lambda tangent, _, x: tangent * _quotient(jnp.ones_like(x), x))
 
 
 def power(base: Array, exponent: Array) -> Array:
-    """base ** exponent for base >= 0 and whole exponents >= 0, with the right two derivatives at base 0."""
-    general = jnp.where(base > 0, jnp.exp(exponent * log(jnp.where(base > 0, base, 1.0))), 0.0)
-    return jnp.where(exponent == 0, 1.0, jnp.where(exponent == 1, base, jnp.where(exponent == 2, base**2, general)))
+    """Return base ** exponent for base >= 0 and whole exponents >= 0, with the right two derivatives at base 0."""
+    safe_base = jnp.where(base > 0, base, 1.0)
+    found = jnp.where(base > 0, jnp.exp(exponent * log(safe_base)), 0.0)
+    found = jnp.where(exponent == 2, base**2, found)
+    found = jnp.where(exponent == 1, base, found)
+    return jnp.where(exponent == 0, 1.0, found)
 
 
 def deviance(k: Array, mean: Array) -> Array:
-    """k log(k/mean) + mean − k for positive arguments, without cancellation when they are close."""
-    v = (k - mean) / (k + mean)
-    series = v * (k - mean + 2 * k * v**2 * polynomial([1 / (2 * j + 3) for j in range(12)], v**2))
-    return jnp.where(jnp.abs(v) < 0.2, series, k * (log(k) - log(mean)) + mean - k)
+    """Return k log(k/mean) + mean − k for positive arguments, without cancellation when they are close."""
+    gap = (k - mean) / (k + mean)
+    artanh_terms = polynomial([1 / (2 * j + 3) for j in range(12)], gap**2)  # log(k/mean) = 2 artanh(gap)
+    by_series = gap * (k - mean + 2 * k * gap**2 * artanh_terms)
+    return jnp.where(jnp.abs(gap) < 0.2, by_series, k * (log(k) - log(mean)) + mean - k)
 
 
 def stirling_series(k: Array) -> Array:
-    """`stirling_error` for k >= 15."""
+    """Return the error of Stirling's formula, log k! − log(√(2πk) (k/e)^k), by its series. It needs k >= 15."""
     return polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], 1 / k**2) / k
 
 
 def stirling_error(k: Array) -> Array:
-    """log k! − log(√(2πk) (k/e)^k) for k > 0."""
-    large = k >= 15
-    big, small = jnp.where(large, k, 15.0), jnp.where(large, 1.0, k)
+    """Return the error of Stirling's formula, log k! − log(√(2πk) (k/e)^k), for any k > 0."""
+    is_large = k >= 15
+    large = jnp.where(is_large, k, 15.0)
+    small = jnp.where(is_large, 1.0, k)
     direct = gammaln(small + 1) - (small + 0.5) * jnp.log(small) + small - _LOG_ROOT_2PI
-    return jnp.where(large, stirling_series(big), direct)
-
-
-_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+    return jnp.where(is_large, stirling_series(large), direct)
 
 
 def log_poisson(k: Array, mean: Array) -> Array:
-    """log(mean^k e^−mean / k!) for real k > 0 and mean > 0, in the saddle-point form that suits any size."""
+    """Return log(mean^k e^−mean / k!) for real k > 0 and mean > 0, in the saddle-point form that suits any size."""
     return -deviance(k, mean) - stirling_error(k) - 0.5 * jnp.log(k) - _LOG_ROOT_2PI
 
 
 def poisson(k: Array, mean: Array) -> Array:
-    """Poisson probabilities for whole k >= 0 and mean >= 0."""
+    """Return the Poisson probability of each whole k >= 0, for mean >= 0."""
     general = jnp.exp(log_poisson(jnp.maximum(k, 1.0), jnp.where(mean > 0, mean, 1.0)))
-    first = jnp.exp(-mean) * jnp.where(k == 0, 1.0, jnp.where(k == 1, mean, mean * (mean / 2)))
-    return jnp.where((k <= 2) & (mean < 50), first, jnp.where(k == 0, first, jnp.where(mean > 0, general, 0.0)))
+    general = jnp.where(mean > 0, general, 0.0)
+    # The first three probabilities are written out, since they carry the first two derivatives at a mean of 0.
+    one_or_two = jnp.where(k == 1, mean, mean * (mean / 2))
+    written_out = jnp.exp(-mean) * jnp.where(k == 0, 1.0, one_or_two)
+    return jnp.where((k == 0) | ((k <= 2) & (mean < 50)), written_out, general)
 
 
 @custom_jvp
 def as_probability(x: Array) -> Array:
-    """Remove round-off beyond [0, 1] and leave the derivative alone."""
+    """Return x clipped to [0, 1], to remove round-off. The derivative is not clipped."""
     return jnp.clip(x, 0.0, 1.0)
 
 
@@ -132,14 +144,20 @@ as_probability.defjvps(lambda tangent, _, __: tangent)
 
 @custom_jvp
 def undefined_where(undefined: Array, x: Array) -> Array:
-    """Zeros, whose slope in x is NaN where `undefined`. A masked result still adds nothing to a gradient."""
-    return jnp.where(undefined, 0.0, jnp.zeros_like(x))  # with the lanes of its slope; see `lanes.in_step`
+    """Return zeros whose derivative in x is NaN where `undefined`. Add them to a result that has no derivative there.
+
+    If the caller masks that result out, it still adds nothing to a gradient.
+    """
+    # The select gives the zeros the same lanes as their derivative has; see `lanes.in_step`.
+    return jnp.where(undefined, 0.0, jnp.zeros_like(x))
 
 
 @undefined_where.defjvp
 def _undefined_where_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
-    def spoil(_: Any, change: Array) -> Array:
-        return jnp.where(primals[0] & (change != 0), jnp.nan, jnp.zeros_like(change))
+    (undefined, x), (_, tangent) = primals, tangents
 
-    # A product with NaN would spoil a change of 0 too. A linear solve takes any function, in both directions.
-    return undefined_where(*primals), lax.custom_linear_solve(lambda x: x, tangents[1], spoil, symmetric=True)
+    def spoil(_: Any, change: Array) -> Array:
+        return jnp.where(undefined & (change != 0), jnp.nan, jnp.zeros_like(change))
+
+    # A product with NaN would spoil a change of 0 too. A linear solve may apply any function, in both modes.
+    return undefined_where(undefined, x), lax.custom_linear_solve(lambda y: y, tangent, spoil, symmetric=True)

@@ -11,7 +11,10 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from qjax.cli import interrupts
 from qjax.cli.parser import Location, parse
+
+_BROKEN_PIPE = 141
 
 
 def _say(kind: str, message: object) -> None:
@@ -19,6 +22,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def _describe(error: Exception) -> str:
+    """Return an error as one message. An unexpected kind says how to see its traceback."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     if isinstance(error, ValueError | OSError):
@@ -29,7 +33,7 @@ def _describe(error: Exception) -> str:
 
 @contextlib.contextmanager
 def _terminal_manners() -> Iterator[None]:
-    """Warnings take one line, and a batch system's SIGTERM cleans up as Ctrl-C does."""
+    """Print each warning on one line, and let a batch system's SIGTERM clean up as Ctrl-C does."""
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         _say("warning", message)
@@ -38,19 +42,25 @@ def _terminal_manners() -> Iterator[None]:
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
         if threading.current_thread() is threading.main_thread():
-            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
+            earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, earlier_handler)
         yield
 
 
 def _run(args: argparse.Namespace) -> int:
+    """Check the paths, and run the subcommand in float64, with the cache and the plug-ins."""
     import jax
 
     from qjax._backend.cache import compilation_cached
+    from qjax._tables.disk import local_path
+    from qjax.cli.output import check_paths
     from qjax.cli.plugins import plugged_in
-    from qjax.sweep.disk import local_path
 
-    vars(args).update({k: local_path(str(v), k) for k, v in vars(args).items() if isinstance(v, Location)})
+    for name, value in vars(args).items():
+        if isinstance(value, Location):
+            setattr(args, name, local_path(str(value), name))
     plugins = [local_path(path, "plugin") for path in args.plugin]
+    check_paths(args, plugins)
     uncached = args.no_cache or os.environ.get("QJAX_NO_CACHE", "0") not in ("", "0") or args.command == "models"
     with (
         _terminal_manners(),
@@ -62,7 +72,11 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, in float64, and return its exit status. A mistake is one message on standard error."""
+    """Run a command and return its exit status. A mistake is one message on standard error.
+
+    Without `argv` the command is the whole process: it reads `sys.argv`, and Ctrl-C ends the process.
+    """
+    owns_process = argv is None and threading.current_thread() is threading.main_thread()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a terminal that lacks Greek letters still gets its answer
             stream.reconfigure(errors="backslashreplace")
@@ -71,15 +85,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
+        if owns_process:
+            interrupts.start_watchdog()
+            with interrupts.leaving_at_once():
+                importlib.import_module(f"qjax.cli.{args.module}")
         status = _run(args)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt as stop:
-        _say("interrupted", " ".join(getattr(stop, "__notes__", ["no unfinished file was kept"])))
-        return 130
+        message = " ".join(getattr(stop, "__notes__", ["no unfinished file was kept"]))
+        if owns_process:
+            interrupts.leave(message)
+        _say("interrupted", message)
+        return interrupts.INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _BROKEN_PIPE
     except Exception as error:
         if os.environ.get("QJAX_TRACEBACK"):
             raise

@@ -6,153 +6,233 @@ import inspect
 import math
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax import design
+from qjax import design, models
 from qjax._declare import Number, keys
-from qjax._declare.tables import Points
 from qjax._errors import SweepWarning
 from qjax._messages import unknown
 from qjax._numerics.ranges import as_numbers
+from qjax._tables.laws import build_arguments, check_keys
+from qjax._tables.plots import save_figure
+from qjax._tables.results import require_sheet
 from qjax.cli.answers import Answer
-from qjax.cli.figures import FIGURE_SUFFIXES, save_figure
-from qjax.cli.output import check_output
+from qjax.cli.day import note_steady_times
 from qjax.cli.scenario import Scenario, blaming, read_scenario
-from qjax.cli.spreadsheet import require_sheet
-from qjax.cli.values import build_arguments, check_keys
 from qjax.design.limits import Swept
 
 NOT_MET = 3
 """The exit status when no problem has an answer that meets its limits."""
 
-_OWN_MODEL = {
-    "jump_probabilities": ("priority.exact",),
-    "capacity_split": ("multirate.overflow", "multirate.overflow_chain"),
+
+class Task(NamedTuple):
+    """What the command must know of a function of `qjax.design`, beyond what its signature says.
+
+    Each key of `[design]` goes to the argument of that name. `[fixed]` goes to the argument `fixed` if there is one,
+    and else to the arguments of the same names.
+    """
+
+    needs: tuple[str, ...] = ()
+    """The arguments that a scenario must give, although they have a default."""
+    models: tuple[str, ...] = ()
+    """The models that a scenario may name, or none for any. A function with no `model` reports by the first."""
+    decides: tuple[str, ...] = ()
+    """The model's arguments that it finds. Their values in `[fixed]` are ignored: they are there for a sweep."""
+    named_by: str = ""
+    """The key of `[design]` in which the user names the arguments to find."""
+    rows_are: str = ""
+    """If all the rows belong to one problem, what they are. Such a task takes no `[grid]`."""
+
+
+TASKS = {
+    "jump_probabilities": Task(models=("priority.exact",), decides=("jump",)),
+    "capacity_split": Task(
+        needs=("budget",),
+        models=("multirate.overflow", "multirate.overflow_chain"),
+        decides=("capacities", "secondary_capacity"),
+    ),
+    "smallest": Task(needs=("limits",), named_by="name"),
+    "largest": Task(needs=("limits",), named_by="name"),
+    "fit": Task(needs=("measurements", "parameters"), named_by="parameters", rows_are="conditions of the measurements"),
+    "day_staffing": Task(
+        needs=("limits",), models=("call_centre_day", "call_centre"), decides=("agents",), rows_are="intervals"
+    ),
 }
-_DECIDED = ("jump", "capacities", "secondary_capacity")  # by those tasks; a sweep of the same scenario needs them
-_NEEDS = {
-    "jump_probabilities": (),
-    "capacity_split": ("budget",),
-    "smallest": ("name", "limits"),
-    "largest": ("name", "limits"),
-    "fit": ("measurements", "parameters"),
-}
-_OPTIONS = {"capacity_split": ("limits", "budget", "costs"), "fit": ("measurements",)}
+"""Every task, by the name of its function in `qjax.design`."""
+
+_ROW_OPTIONS = ("limits", "budget", "costs", "measurements", "shrinkage")  # may be columns of a points file
+_HEADER_SUFFIX = "_by"  # a key such as `worst_by` holds the header of a column of the points file
 _NOT_IN_SCENARIOS = ("model", "fixed", "optimizer", "points", "columns", "progress")
-_MOST_PROBLEMS = 100_000
+_MAX_PROBLEMS = 100_000
 
 
-def _task(table: dict[str, Any]) -> str:
-    if (task := table.get("task")) is None:
-        raise ValueError(f"it needs a [design] table whose task is one of: {', '.join(_NEEDS)}")
-    if not isinstance(task, str) or task not in _NEEDS:
-        raise ValueError(unknown("task", task, _NEEDS))
-    return task
+def _task_name(table: dict[str, Any]) -> str:
+    """Return the task that a `[design]` table names, or raise an error that lists the tasks."""
+    name = table.get("task")
+    if name is None:
+        raise ValueError(f"it needs a [design] table whose task is one of: {', '.join(TASKS)}")
+    if not isinstance(name, str) or name not in TASKS:
+        raise ValueError(unknown("task", name, TASKS))
+    return name
+
+
+def _parameters(task_name: str) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(getattr(design, task_name)).parameters
 
 
 def _takes(table: dict[str, Any]) -> tuple[Sequence[str], Sequence[str]]:
-    """The options that the task reads from a points file, and the keys that it decides."""
-    task = _task(table)
-    named = table.get("parameters" if task == "fit" else "name", ())
-    names = [named] if isinstance(named, str) else list(named) if isinstance(named, list | dict) else []
-    return _OPTIONS.get(task, ("limits",)), _DECIDED if task in _OWN_MODEL else list(map(str, names))
+    """Return the options that the task reads from a points file, and the keys that it decides."""
+    name = _task_name(table)
+    options = [option for option in _ROW_OPTIONS if option in _parameters(name)]
+    named = table.get(TASKS[name].named_by)
+    if isinstance(named, str):
+        return options, [named]
+    if isinstance(named, list | dict):
+        return options, [str(key) for key in named]
+    return options, TASKS[name].decides
 
 
 def _columns(given: Scenario) -> dict[str, np.ndarray]:
-    """The points of the grid, a row each."""
+    """Return a column for each key of `[grid]`, with a row for each point of the grid."""
     axes = {key: as_numbers(key, values) for key, values in given.grid.items()}
-    if (count := math.prod(map(len, axes.values()))) > _MOST_PROBLEMS:
-        raise ValueError(f"the grid has {count:,} points, and qjax design solves at most {_MOST_PROBLEMS:,}")
+    shape = tuple(len(values) for values in axes.values())
+    count = math.prod(shape)
+    if count > _MAX_PROBLEMS:
+        raise ValueError(f"the grid has {count:,} points, and qjax design solves at most {_MAX_PROBLEMS:,}")
     for key, values in axes.items():
         kind = getattr(given.model, "parameters", {}).get(key)
-        own = len(kind.axes) if isinstance(kind, Number) else int(key in ("costs", "demands"))
-        if values.ndim <= own:
+        axes_of_one_value = len(kind.axes) if isinstance(kind, Number) else int(key in ("costs", "demands"))
+        if values.ndim <= axes_of_one_value:
             raise ValueError(f"each value of {key} in [grid] must be a whole list, such as [[1, 2], [3, 4]]")
-    indices = np.indices(tuple(map(len, axes.values()))).reshape(len(axes), count)
+    indices = np.indices(shape).reshape(len(axes), count)
     return {key: values[index] for (key, values), index in zip(axes.items(), indices, strict=True)}
 
 
-def _question(given: Scenario, columns: dict[str, np.ndarray]) -> tuple[str, dict[str, Any]]:
-    """The function of `qjax.design` to call, and its arguments. `columns` are the points of the grid."""
-    table, fixed = dict(given.tables["design"]), dict(given.fixed)
-    task = _task(table)
-    del table["task"]
-    if given.name not in _OWN_MODEL.get(task, [given.name]):
-        raise ValueError(f"the task {task} needs " + " or ".join(f'model = "{name}"' for name in _OWN_MODEL[task]))
-    accepted = inspect.signature(getattr(design, task)).parameters
-    check_keys(table, (key for key in accepted if key not in _NOT_IN_SCENARIOS), "[design]")
+def _design_arguments(given: Scenario, task_name: str) -> dict[str, Any]:
+    """Return the keys of `[design]` as arguments of the task's function. An unknown key is an error."""
+    table = {key: value for key, value in given.tables["design"].items() if key != "task"}
+    check_keys(table, [key for key in _parameters(task_name) if key not in _NOT_IN_SCENARIOS], "[design]")
+    for key in table:
+        if key.endswith(_HEADER_SUFFIX) and not given.points:
+            raise ValueError(f"{key} names a column of a points file: give one with --points")
     if "limits" in table:
         table["limits"] = given.limits
     for key in ("minimize", "measurements", "parameters"):
         if isinstance(table.get(key), dict):
             table[key] = build_arguments(table[key])
-    varied = columns | (given.points.inputs if given.points else {})
+    return table
+
+
+def _with_swept_limit(limits: Any, key: str, column: np.ndarray) -> Any:
+    """Return `limits` with the limit of a grid key, such as `limits.blocking`, set to a value for each problem."""
+    limit = Swept(column) if column.ndim == 1 else column
+    metric = key.partition(".")[2]
+    if not metric:
+        return limit
+    others = limits if isinstance(limits, dict) else {}
+    return others | {metric: limit}
+
+
+def _question(given: Scenario, grid: dict[str, np.ndarray]) -> tuple[str, dict[str, Any]]:
+    """Return the name of the function of `qjax.design` to call, and its arguments. `grid` has a row for each point."""
+    name = _task_name(given.tables["design"])
+    task, parameters = TASKS[name], _parameters(name)
+    if task.models and given.name not in task.models:
+        raise ValueError(f"the task {name} needs " + " or ".join(f'model = "{model}"' for model in task.models))
+    arguments = _design_arguments(given, name)
+    fixed = {key: value for key, value in given.fixed.items() if key not in task.decides}
+
+    varied = grid
     if given.points:
-        table["points"] = Points(varied, skipped=given.points.skipped)
-    for key, column in {} if given.points else columns.items():
-        if keys.root(key) == "limits" and "limits" in accepted:
-            limit, metric = Swept(column) if column.ndim == 1 else column, key.partition(".")[2]
-            stated = table["limits"] if isinstance(table.get("limits"), dict) else {}
-            table["limits"] = stated | {metric: limit} if metric else limit
-        else:
-            fixed[key] = column
-    if task in _OWN_MODEL:
-        arguments = table | {key: value for key, value in fixed.items() if key not in _DECIDED or key in columns}
-        check_keys(arguments, accepted, f"the task {task}")
-        arguments |= {"model": given.model} if "model" in accepted else {}
+        varied = grid | given.points.inputs
+        arguments["points"] = given.points.points(grid)
+        if "worst_by" in arguments and grid:  # each group has a worst row at every point of the grid
+            if any(column.ndim > 1 for column in grid.values()):
+                raise ValueError("with worst_by, each key of [grid] must hold plain numbers, such as loads.0")
+            headers = arguments["worst_by"]
+            arguments["worst_by"] = [headers, *grid] if isinstance(headers, str) else [*headers, *grid]
     else:
-        arguments = table | {"model": given.model, "fixed": fixed}
-    needed = dict.fromkeys([*(key for key, p in accepted.items() if p.default is p.empty), *_NEEDS[task]])
-    in_rows = set(map(keys.root, varied)).intersection(_OPTIONS.get(task, ["limits"]))
-    if missing := [key for key in needed if key not in arguments and key not in in_rows]:
-        raise ValueError(f"the task {task} needs {', '.join(missing)}")
-    return task, arguments
+        for key, column in grid.items():
+            if keys.root(key) == "limits" and "limits" in parameters:
+                arguments["limits"] = _with_swept_limit(arguments.get("limits"), key, column)
+            elif key in _ROW_OPTIONS and key in parameters:
+                arguments[key] = column
+            else:
+                fixed[key] = column
+
+    if "fixed" in parameters:
+        arguments["fixed"] = fixed
+    else:
+        arguments |= fixed
+        check_keys(arguments, parameters, f"the task {name}")
+    if "model" in parameters:
+        arguments["model"] = given.model
+
+    without_default = [key for key, parameter in parameters.items() if parameter.default is parameter.empty]
+    supplied = arguments.keys() | {keys.root(key) for key in varied if keys.root(key) in _ROW_OPTIONS}
+    missing = [key for key in dict.fromkeys([*without_default, *task.needs]) if key not in supplied]
+    if missing:
+        raise ValueError(f"the task {name} needs {', '.join(missing)}")
+    return name, arguments
 
 
-def _crossed(given: Scenario, columns: dict[str, np.ndarray]) -> tuple[Scenario, dict[str, np.ndarray]]:
-    """Each row of the points file at each point of the grid."""
-    if not (given.points and columns):
-        return given, columns
-    if both := columns.keys() & given.points.inputs.keys():
-        raise ValueError(f"{min(both)} is in both grid and points")
-    shape = len(given.points.numbers), len(next(iter(columns.values())))
-    if math.prod(shape) > 10 * _MOST_PROBLEMS:
+def _crossed(given: Scenario, grid: dict[str, np.ndarray]) -> tuple[Scenario, dict[str, np.ndarray]]:
+    """Return the scenario and the grid with a row for each pair of a row of the points file and a point of the grid."""
+    if not (given.points and grid):
+        return given, grid
+    in_both = grid.keys() & given.points.inputs.keys()
+    if in_both:
+        raise ValueError(f"{min(in_both)} is in both grid and points")
+    shape = len(given.points.numbers), len(next(iter(grid.values())))
+    if math.prod(shape) > 10 * _MAX_PROBLEMS:
         raise ValueError(f"the grid and the points make {math.prod(shape):,} problems; use a coarser grid")
-    rows, places = np.indices(shape).reshape(2, -1)
-    return dataclasses.replace(given, points=given.points.take(rows)), {k: c[places] for k, c in columns.items()}
+    file_rows, grid_rows = np.indices(shape).reshape(2, -1)
+    repeated = dataclasses.replace(given, points=given.points.take(file_rows))
+    return repeated, {key: column[grid_rows] for key, column in grid.items()}
 
 
 def _solve(given: Scenario, args: argparse.Namespace) -> Answer:
+    """Check what can be checked before a long search, and then call the task's function."""
+    name = _task_name(given.tables["design"])
+    task = TASKS[name]
+    if task.rows_are and given.grid:
+        raise ValueError(f"the task {name} takes no [grid]: list the {task.rows_are} in [fixed], or give --points")
     given, columns = _crossed(given, _columns(given))
-    task, arguments = _question(given, columns)
-    if given.fields:
-        check_keys(given.metrics or (), given.fields, "metrics")
-    if task == "fit" and columns:
-        raise ValueError("the task fit takes no [grid]: list the conditions of the measurements in [fixed]")
-    if args.plot and columns and (given.points or len(columns) > 2 or next(iter(columns.values())).ndim > 1):
+    _, arguments = _question(given, columns)
+    fields = models.find(task.models[0]).fields if task.models and "model" not in arguments else given.fields
+    if fields:
+        check_keys(given.metrics or (), fields, "metrics")
+    first_column = next(iter(columns.values()), None)
+    if args.plot and first_column is not None and (given.points or len(columns) > 2 or first_column.ndim > 1):
         raise ValueError("--plot draws a points file, or a grid of one or two keys whose first holds plain numbers")
-    if given.points and args.output and args.output.suffix.lower() == ".xlsx":
+    writes_every_row = "worst_by" not in arguments
+    if given.points and writes_every_row and args.output and args.output.suffix.lower() == ".xlsx":
         require_sheet(len(given.points.numbers))
     with warnings.catch_warnings():
         if given.points:  # the command names skipped rows by their numbers in the file
             warnings.filterwarnings("ignore", r".* problems were skipped", SweepWarning)
-        found = getattr(design, task)(**arguments)
-    if not given.points and np.shape(found.feasible) != next((c.shape[:1] for c in columns.values()), ()):
+        found = getattr(design, name)(**arguments)
+    expected_shape = () if first_column is None else first_column.shape[:1]
+    if task.rows_are:
+        expected_shape = np.shape(found.feasible)[-1:]
+    if not given.points and np.shape(found.feasible) != expected_shape:
         raise ValueError("a value in [fixed] or [design] holds several problems: list them in [grid]")
     return Answer(given, columns, found)
 
 
 def run(args: argparse.Namespace) -> int:
     """Solve the scenario, print the answer, and say which limits cannot be met."""
-    check_output(args.output, (".csv", ".xlsx", ".json"), (args.scenario, args.points))
-    check_output(args.plot, FIGURE_SUFFIXES, (args.scenario, args.points))
     given = read_scenario(args.scenario, args, _takes)
     with blaming(args.scenario):
         answer = _solve(given, args)
+    if hasattr(answer.found, "summary") and np.ndim(answer.found.feasible) == 0:
+        print(answer.found.summary, end="\n\n")
     answer.print()
+    if given.tables["design"]["task"] in ("smallest", "largest") and not given.grid:
+        note_steady_times(given, {name: value for name, (value, _) in answer.found.decision.items()})
     for line in answer.troubles():
         print(f"qjax: {line}", file=sys.stderr)
     if args.output:

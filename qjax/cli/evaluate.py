@@ -1,7 +1,6 @@
 """`qjax eval`: a model at one point."""
 
 import argparse
-import inspect
 import json
 import re
 import sys
@@ -12,42 +11,48 @@ from typing import Any
 import numpy as np
 
 from qjax import models
-from qjax._declare import Model, Number, keys, named_leaves
-from qjax._declare.functions import numeric_arrays
-from qjax.cli.literals import parse_value
-from qjax.cli.output import json_data, print_table
-from qjax.cli.values import build_arguments
-from qjax.sweep import arguments
-from qjax.sweep.status import SweepWarning
+from qjax._declare import Field, Number, named_leaves
+from qjax._engine import AnyModel, as_model
+from qjax._errors import SweepWarning
+from qjax._tables.formats.json_writer import json_data
+from qjax._tables.laws import build_arguments
+from qjax._tables.literals import parse_value
+from qjax._tables.points import label_for
+from qjax._tables.results import Column, ResultTable, write_table
+from qjax._version import __version__
+from qjax.cli.output import print_table
+from qjax.sweep.dataset import plain
 
 
 def _assignments(words: Sequence[str]) -> list[str]:
-    """The words as `name=value`, with those that the shell split at a space joined again."""
+    """Return the words as `name=value`, with those that the shell split at a space joined again."""
     joined: list[str] = []
     for word in words:
         last = joined[-1] if joined else ""
         unclosed = sum(map(last.count, "([{")) > sum(map(last.count, ")]}"))
-        if joined and (unclosed or word.startswith("=") or (last.endswith(("=", ",")) and "=" not in word)):
+        continues = word.startswith("=") or (last.endswith(("=", ",")) and "=" not in word)
+        if joined and (unclosed or continues):
             joined[-1] += " " + word
         else:
             joined.append(word)
     return joined
 
 
-def read_values(model: Any, words: Sequence[str]) -> dict[str, Any]:
-    """The model's arguments from words such as `load=90`."""
+def read_values(model: AnyModel, words: Sequence[str]) -> dict[str, Any]:
+    """Return the model's arguments from words such as `load=90`."""
     given: dict[str, Any] = {}
     for word in _assignments(words):
         # The shell expands an unquoted demand={kind=Poisson,mean=2} to demand=kind=Poisson demand=mean=2.
-        key, equals, text = (part.strip() for part in re.sub(r"^([\w.]+)=(\w+=)", r"\1.\2", word).partition("="))
+        dotted = re.sub(r"^([\w.]+)=(\w+=)", r"\1.\2", word)
+        key, equals, text = (part.strip() for part in dotted.partition("="))
         if not (key and equals and text):
-            raise ValueError(
-                f"expected name=value, got {word!r}; `qjax models {getattr(model, 'name', 'MODEL')}` shows an example"
-            )
+            name = model.name if model.is_declared else "MODEL"
+            raise ValueError(f"expected name=value, got {word!r}; `qjax models {name}` shows an example")
         if key in given:
             raise ValueError(f"{key} is given twice")
-        kind = getattr(model, "parameters", {}).get(key)
-        if re.fullmatch(r"[\d.]+,[\d.]+", text) and ("." in key or (isinstance(kind, Number) and not kind.axes)):
+        kind = model.parameters.get(key)
+        takes_one_number = "." in key or (isinstance(kind, Number) and not kind.axes)
+        if takes_one_number and re.fullmatch(r"[\d.]+,[\d.]+", text):
             raise ValueError(f"{word} is ambiguous: write a number with a decimal point alone, or a list as [{text}]")
         try:
             given[key] = parse_value(text)
@@ -57,6 +62,7 @@ def read_values(model: Any, words: Sequence[str]) -> dict[str, Any]:
 
 
 def _show(value: np.ndarray, whole_law: bool) -> str:
+    """Return a result with 15 digits. Of a whole law only the ends are shown."""
     return np.array2string(
         value,
         separator=", ",
@@ -67,30 +73,35 @@ def _show(value: np.ndarray, whole_law: bool) -> str:
     )
 
 
-def _call(function: Any, values: dict[str, Any]) -> Any:
-    """A plain function of a plug-in, with each list of numbers as an array."""
-    try:
-        inspect.signature(function).bind(**values)
-    except TypeError as error:
-        raise ValueError(f"{function.__name__}{inspect.signature(function)}: {error}") from None
-    return function(**values | numeric_arrays(values))
+def _table(name: str, values: dict[str, Any], found: dict[str, np.ndarray], fields: dict[str, Field]) -> ResultTable:
+    """Return one row: each argument that is a single number or word, and then every result."""
+    inputs = [
+        Column(
+            label_for(key, found) if key in found else key, np.array([value], object if type(value) is str else None)
+        )
+        for key, value in values.items()
+        if isinstance(value, int | float | str)
+    ]
+    results = [Column(key, value[None], fields[key]) for key, value in found.items()]
+    about = {"model": name, "qjax version": __version__, **plain(values)}
+    return ResultTable([*inputs, *results], about, document=found, missing="nan")
 
 
 def run(args: argparse.Namespace) -> int:
-    """Print every result field."""
-    model = models.find(args.model)
-    values = read_values(model, args.values)
-    if isinstance(model, Model):
-        values = arguments.read(model, values, {}) if any("." in key for key in values) else values
-        leaves = list(named_leaves(model.call_once(**values), model.function.__name__, model.bare))
-    else:
-        leaves = list(named_leaves(_call(model, keys.put({}, values)), model.__name__))
+    """Print every result field, and write them if asked to."""
+    model = as_model(models.find(args.model))
+    given = read_values(model, args.values)
+    leaves = list(named_leaves(model.call_once(**given), model.result_name, model.bare))
     found = {name: np.asarray(value) for name, value, _ in leaves}
+    fields = {name: field for name, _, field in leaves}
     if not np.all(found.get("converged", True)):
         warnings.warn("the iteration did not converge, so these results are not reliable", SweepWarning, stacklevel=1)
     if args.json:
         print(json.dumps(json_data(found)))
     else:
-        leaves.sort(key=lambda leaf: leaf[2].distribution)
-        print_table([(name, _show(found[name], field.distribution)) for name, _, field in leaves])
+        laws_last = sorted(found, key=lambda name: fields[name].distribution)
+        print_table([(name, _show(found[name], fields[name].distribution)) for name in laws_last])
+    if args.output:
+        write_table(args.output, _table(args.model, given, found, fields))
+        print(f"Wrote {args.output}", file=sys.stderr if args.json else sys.stdout)
     return 0

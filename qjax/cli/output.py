@@ -1,15 +1,17 @@
-"""What every command needs to show and save results: aligned tables, safe text and checked paths."""
+"""What every command shares in its output: aligned tables on the terminal, and paths that are checked first."""
 
-import math
-import os
+import argparse
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-_PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+from qjax._tables.disk import check_output
+from qjax._tables.results import SUFFIXES
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # in a user's label, these must not reach the terminal
 
 
 def print_table(rows: Iterable[Sequence[Any]], header: Sequence[str] | None = None) -> None:
@@ -20,42 +22,22 @@ def print_table(rows: Iterable[Sequence[Any]], header: Sequence[str] | None = No
     ]
     widths = [max(map(len, column)) + 2 for column in zip(*lines, strict=True)]
     for *cells, last in lines:
-        # Control characters in a user's labels must not reach the terminal.
-        start = "".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", c).ljust(w) for c, w in zip(cells, widths, strict=False))
-        last = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", last).replace("\n", "\n" + " " * len(start))
-        print((start + last).rstrip())
+        start = "".join(_CONTROL.sub(" ", cell).ljust(width) for cell, width in zip(cells, widths, strict=False))
+        last_lines = [_CONTROL.sub(" ", line) for line in last.split("\n")]
+        line_break = "\n" + " " * len(start)
+        print((start + line_break.join(last_lines)).rstrip())
 
 
-def json_data(value: Any) -> Any:
-    """Arrays, lists and mappings as strict JSON data, in which a number that is not finite is null."""
-    if isinstance(value, Mapping):
-        return {key: json_data(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [json_data(entry) for entry in value]
-    if hasattr(value, "__array__"):
-        return json_data(np.asarray(value).tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def check_paths(args: argparse.Namespace, plugins: Sequence[Path]) -> None:
+    """Raise a ValueError, before any work, if the command's `-o` or `--plot` cannot or must not be written."""
+    output, plot = getattr(args, "output", None), getattr(args, "plot", None)
+    inputs = [getattr(args, "scenario", None), getattr(args, "points", None), *plugins]
+    check_output(output, SUFFIXES, inputs)
+    if output and output.suffix.lower() == ".zarr" and args.command != "sweep":  # a sweep checks the store it resumes
+        from qjax._tables.formats.datasets import require_replaceable
 
+        require_replaceable(output)
+    if plot:
+        from qjax._tables.plots import FIGURE_SUFFIXES
 
-def spreadsheet_text(text: str) -> str:
-    """Text for a CSV cell. What a spreadsheet would run as a formula gets a leading apostrophe."""
-    risky = text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith(("\t", "\r"))
-    return "'" + text if risky and not _PLAIN_NUMBER.fullmatch(text) else text
-
-
-def check_output(path: Path | None, suffixes: Collection[str], inputs: Iterable[Path | None] = ()) -> None:
-    """Refuse, before any work, a path that cannot be written or that is one of the `inputs`. Nothing is created."""
-    if path is None:
-        return
-    for source in inputs:
-        if source is not None and path.exists() and source.exists() and path.samefile(source):
-            raise ValueError(f"{path} is an input of this command and would be overwritten. Choose another name.")
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"cannot tell which format to write to {path}: end its name with {', '.join(suffixes)}")
-    if path.is_dir() and path.suffix.lower() != ".zarr":
-        raise ValueError(f"cannot write {path}: it is a folder")
-    folder = next(parent for parent in path.resolve().parents if parent.exists())
-    if not folder.is_dir():
-        raise ValueError(f"cannot write {path}: {folder} is not a folder")
-    if not os.access(folder, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
-        raise ValueError(f"cannot write {path}: permission denied")
+        check_output(plot, FIGURE_SUFFIXES, inputs)

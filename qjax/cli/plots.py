@@ -1,169 +1,209 @@
-"""Draws a sweep: lines along one axis, or heat maps over two. Only an even sample of a large grid is kept."""
+"""Collects what `--plot` shows from a sweep, a scenario and a points file. `_tables/plots` draws it."""
 
 import math
-import textwrap
-import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qjax._declare import Field
-from qjax.cli.figures import new_panels, plot_text, titled
-from qjax.sweep.dataset import as_text, entry_names
+from qjax._declare import Field, keys
+from qjax._declare.classes import CLASS
+from qjax._engine.grid import Region
+from qjax._tables.cells import column_text
+from qjax._tables.labels import as_text
+from qjax._tables.plots import MAX_PANELS, RowSeries, rows_figure
+from qjax._tables.plots.figures import evenly_spaced, warn_of_left_out
+from qjax._tables.plots.grid import GridSeries, PlotAxis, grid_figure
+from qjax._tables.reading import PointsFile
+from qjax.cli.scenario import Scenario
+from qjax.design.layout import Layout
+from qjax.design.limits import Limits
+from qjax.sweep.dataset import entry_names
 from qjax.sweep.job import Arrays, Job
-from qjax.sweep.space import Axis, Region
-from qjax.sweep.status import SweepWarning
+from qjax.sweep.space import Axis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_SAMPLES = {1: 4000, 2: 600}  # along each axis, by the number of axes
-_MOST_ENTRIES = {1: 8, 2: 4}  # of one result, such as its classes
-_MOST_PANELS = 12
-_MOST_TICKS = 12
-_DECADES = 16  # a log scale shows no more than this below its greatest value
+_MAX_SAMPLES = {1: 4000, 2: 600}  # along each axis, by the number of axes
+_MAX_ENTRIES = {1: 8, 2: 4}  # of one result, such as its classes, by the number of axes
+
+Shapes = Mapping[str, tuple[int, ...]]
+Metrics = Mapping[str, tuple[np.ndarray, Field]]
 
 
-class _Scale(NamedTuple):
-    """How one axis of the sweep is laid out."""
-
-    label: str
-    positions: np.ndarray
-    order: np.ndarray
-    """The samples to draw, in the order of `positions`."""
-    names: list[str] | None = None
-    joined: bool = True
-
-    @property
-    def log(self) -> bool:
-        """Whether the values grow by equal factors, or nearly so, as 1, 2, 5, 10 do."""
-        x = self.positions
-        if self.names or len(x) < 3 or x[0] <= 0 or x[-1] < 10 * x[0]:
-            return False
-        steps, factors = np.diff(x), np.diff(np.log(x))
-        return bool(factors.std() / factors.mean() < 0.5 * steps.std() / steps.mean())
-
-    def edges(self) -> np.ndarray:
-        """The borders of the cells of a heat map."""
-        x = np.log(self.positions) if self.log else self.positions
-        padded = np.r_[2 * x[0] - x[1], x, 2 * x[-1] - x[-2]]
-        middles = (padded[1:] + padded[:-1]) / 2
-        return np.exp(middles) if self.log else middles
-
-    def apply(self, panel: Any, side: str) -> None:
-        """Label the "x" or "y" side of a panel."""
-        panel.set(**{f"{side}label": plot_text(self.label), f"{side}scale": "log" if self.log else "linear"})
-        axis = getattr(panel, f"{side}axis")
-        if self.names:
-            shown = _spaced(len(self.names), _MOST_TICKS)
-            names = [plot_text(textwrap.shorten(self.names[i], 200)[:40]) for i in shown]
-            slanted = side == "x" and sum(map(len, names)) > 36
-            axis.set_ticks(self.positions[shown], names, **({"rotation": 30, "ha": "right"} if slanted else {}))
-        elif not self.log and np.all(self.positions == self.positions.round()):
-            axis.get_major_locator().set_params(integer=True)
+def label_texts(file: PointsFile) -> dict[str, list[str]]:
+    """Return the text of each cell in the file's label columns, by header."""
+    return {header: column_text(cells).tolist() for header, cells in file.labels.items()}
 
 
-def _spaced(length: int, most: int) -> np.ndarray:
-    return np.linspace(0, length - 1, min(length, most)).round().astype(int)
+def _limits(
+    given: Scenario, shapes: Shapes, fields: Mapping[str, Field], count: int | None = None
+) -> list[tuple[str, np.ndarray, bool]]:
+    """Return the limits that `[design]` and the file's columns set on results with these shapes at one point.
+
+    Each is a key such as `blocking.0`, the limit in each of `count` rows (NaN for none), and whether it is a minimum.
+    Without `count`, the limits are the scenario's alone, in one row.
+    """
+    file = given.points if count else None
+    only_result = list(given.fields or shapes)
+    only_result = only_result if len(only_result) == 1 else []
+    stated = given.limits
+    if not isinstance(stated, dict) or stated.keys() & {"min", "max"}:
+        stated = {} if stated is None else dict.fromkeys(only_result, stated)
+    stated = {key: limit for key, limit in stated.items() if keys.root(key) in shapes}
+    columns = {}
+    for key, values in file.values.items() if file else ():
+        metric = key.partition(".")[2] or "".join(only_result)
+        if keys.root(key) == "limits" and isinstance(values, np.ndarray) and keys.root(metric) in shapes:
+            columns[metric] = values
+    minimums = [name for name, field in fields.items() if field.more_is_better]
+    limits = Limits(stated, shapes, least=minimums, classes=given.classes, columns=columns)
+    bounds = limits.bounds(Layout((count or 1,))).T
+    return [
+        (key, np.where(np.isinf(bound), np.nan, sign * bound), sign < 0)
+        for key, sign, bound in zip(limits.labels, limits.signs, bounds, strict=True)
+        if np.isfinite(bound).any()
+    ]
 
 
-def _scale(job: Job, axis: Axis, samples: np.ndarray) -> _Scale:
-    """A number's own values, or else one position after another, named by the column that best tells them apart."""
+def row_series(given: Scenario, metrics: Metrics) -> list[RowSeries]:
+    """Return a series for each number of each metric of a points file, with its limit. Limited ones come first."""
+    shapes = {name: values.shape[1:] for name, (values, _) in metrics.items()}
+    fields = {name: field for name, (_, field) in metrics.items()}
+    count = len(next(iter(metrics.values()))[0])
+    limits = {key: (limit, is_minimum) for key, limit, is_minimum in _limits(given, shapes, fields, count)}
+    series = []
+    for name, (values, field) in metrics.items():
+        entries = field.entries(name, shapes[name], given.classes)
+        for index, entry in zip(np.ndindex(shapes[name]), entries, strict=True):
+            key = ".".join(map(str, (name, *index)))
+            limit, more_is_better = limits.get(key, (None, field.more_is_better))
+            series.append(RowSeries(entry, values[:, *index].astype(float), field, limit, more_is_better))
+    return sorted(series, key=lambda one: one.limit is None)
+
+
+def file_figure(title: str, file: PointsFile, series: Sequence[RowSeries], plans: Sequence[str] = ()) -> "Figure":
+    """Return the figure of series over the rows of a points file; see `rows_figure`."""
+    return rows_figure(title, label_texts(file), file.numbers, series, plans)
+
+
+class RowsPlot:
+    """Watches a sweep of a points file, and keeps the results that have few enough numbers to be drawn."""
+
+    def __init__(self, job: Job, given: Scenario) -> None:
+        self.given = given
+        self.metrics = {
+            name: (np.full(job.space.shape + variable.shape, np.nan), variable.field)
+            for name, variable in job.variables.items()
+            if name != "status" and variable.dtype.kind != "b" and math.prod(variable.shape) <= MAX_PANELS
+        }
+
+    def __call__(self, region: Region, arrays: Arrays) -> None:
+        for name, (values, _) in self.metrics.items():
+            values[region] = arrays[name]
+
+    def figure(self) -> "Figure":
+        """Return the figure of the rows, once the sweep has ended."""
+        assert self.given.points is not None
+        return file_figure(self.given.name, self.given.points, row_series(self.given, self.metrics))
+
+
+def _with_class_name(job: Job, key: str) -> str:
+    """Return a key such as `loads.1` as `loads.video`, if the classes have names."""
+    root, *steps = key.split(".")
+    axes = getattr(job.function.parameters.get(root), "axes", ())
+    for place, (axis, step) in enumerate(zip(axes, steps, strict=False)):
+        if axis == CLASS and job.classes and step.isdecimal():
+            steps[place] = job.classes[int(step)]
+    return ".".join([root, *steps])
+
+
+def _plot_axis(job: Job, axis: Axis, samples: np.ndarray) -> tuple[PlotAxis, np.ndarray]:
+    """Return how the samples of a sweep's axis are laid out, and the order in which they are drawn.
+
+    One varying number is drawn at its own values. Other samples follow one another, named by a column if one fits.
+    """
     columns = {key: column[samples] for key, column in axis.columns.items()}
-    varying = [key for key, c in columns.items() if key in job.inputs and len(set(map(as_text, c))) > 1]
-    if len(varying) == 1 and (column := columns[varying[0]]).ndim == 1 and column.dtype.kind in "iuf":
-        values, order = np.unique(column.astype(float), return_index=True)
-        if (finite := np.isfinite(values)).sum() > 1:
-            return _Scale(varying[0], values[finite], order[finite])
+    varying = [key for key, column in columns.items() if key in job.inputs and len(set(map(as_text, column))) > 1]
+    if len(varying) == 1 and columns[varying[0]].ndim == 1 and columns[varying[0]].dtype.kind in "iuf":
+        values, order = np.unique(columns[varying[0]].astype(float), return_index=True)
+        finite = np.isfinite(values)
+        if finite.sum() > 1:
+            return PlotAxis(_with_class_name(job, varying[0]), values[finite]), order[finite]
     order = np.arange(len(samples))
     for key, column in columns.items():
         names = [as_text(value) for value in column]
         if len(columns) == 1 or (column.dtype == object and len(set(names)) == len(names)):
-            return _Scale(key, samples + 1.0, order, names, joined=False)
-    return _Scale("row of points", samples + 1.0, order, joined=False)
-
-
-def _log_range(values: np.ndarray, field: Field) -> tuple[float, float] | None:
-    """The ends of a log scale for probabilities, or None for a linear one."""
-    positive = values[values > 0]
-    if not field.probability or positive.size == 0:
-        return None
-    return float(max(positive.min(), positive.max() * 10.0**-_DECADES)), float(positive.max())
+            return PlotAxis(key, samples + 1.0, names, continuous=False), order
+    return PlotAxis("row of points", samples + 1.0, continuous=False), order
 
 
 class Plot:
-    """Keeps what a figure needs from each chunk. Made before the sweep, so that what cannot be drawn is refused."""
+    """Watches a sweep, and keeps an even sample of its grid. Made before the sweep, to refuse what cannot be drawn.
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    `given` is the scenario whose limits are drawn, and `kind` is "curves", "heatmap", or None to choose by the grid.
+    """
+
+    def __init__(self, job: Job, given: Scenario | None = None, kind: str | None = None) -> None:
+        self.job, self.kind = job, kind
         self.axes = [i for i, length in enumerate(job.space.shape) if length > 1]
-        if len(self.axes) not in _MOST_SAMPLES:
-            names = ", ".join(job.space.dims[i] for i in self.axes) or "none"
+        names = ", ".join(job.space.dims[i] for i in self.axes) or "none"
+        if len(self.axes) not in _MAX_SAMPLES:
             raise ValueError(f"--plot draws one or two axes, and this sweep has {len(self.axes)} ({names})")
-        real = [name for name, variable in job.variables.items() if variable.dtype.kind == "f"]
-        self.samples = [_spaced(length, _MOST_SAMPLES[len(self.axes)]) for length in job.space.shape]
-        self.entries: dict[str, np.ndarray] = {}
-        room = _MOST_PANELS
-        for name in (wanted := real or [name for name in job.variables if name != "status"]):
-            entries = _spaced(math.prod(job.variables[name].shape), _MOST_ENTRIES[len(self.axes)])
-            room -= len(entries) if len(self.axes) == 2 else 1
-            if room >= 0:
-                self.entries[name] = entries
-        if left_out := [name for name in wanted if name not in self.entries]:
-            message = f"the figure has no room for {', '.join(left_out)}; choose what it shows with metrics = [...]"
-            warnings.warn(message, SweepWarning, stacklevel=1)
+        if kind == "heatmap" and len(self.axes) == 1:
+            raise ValueError(f"a heat map needs two axes, and this sweep has 1 ({names})")
+        self.samples = [evenly_spaced(length, _MAX_SAMPLES[len(self.axes)]) for length in job.space.shape]
+        self.entries = self._choose_entries()
         shape = tuple(map(len, self.samples))
         self.values = {name: np.full((*shape, len(entries)), np.nan) for name, entries in self.entries.items()}
+        shapes = {name: job.variables[name].shape for name in self.entries}
+        fields = {name: job.variables[name].field for name in self.entries}
+        self.limits = _limits(given, shapes, fields) if given else []
+
+    def _choose_entries(self) -> dict[str, np.ndarray]:
+        """Return the flat indices of the numbers to draw, by result. Warns of results for which no panel is left."""
+        variables = self.job.variables
+        real = [name for name, variable in variables.items() if variable.dtype.kind == "f"]
+        wanted = real or [name for name in variables if name != "status"]
+        chosen, panels = {}, 0
+        for name in wanted:
+            entries = evenly_spaced(math.prod(variables[name].shape), _MAX_ENTRIES[len(self.axes)])
+            panels += len(entries) if len(self.axes) == 2 else 1
+            if panels <= MAX_PANELS:
+                chosen[name] = entries
+        warn_of_left_out([name for name in wanted if name not in chosen])
+        return chosen
 
     def __call__(self, region: Region, arrays: Arrays) -> None:
-        spans = [slice(*np.searchsorted(s, (r.start, r.stop))) for s, r in zip(self.samples, region, strict=True)]
-        inside = [s[span] - r.start for s, span, r in zip(self.samples, spans, region, strict=True)]
+        spans, inside = [], []  # along each axis: the samples that lie in this chunk, and their places in it
+        for samples, part in zip(self.samples, region, strict=True):
+            spans.append(slice(*np.searchsorted(samples, (part.start, part.stop))))
+            inside.append(samples[spans[-1]] - part.start)
         for name, entries in self.entries.items():
             flat = arrays[name].reshape(*arrays["status"].shape, -1)
             self.values[name][tuple(spans)] = flat[np.ix_(*inside, entries)]
 
     def figure(self) -> "Figure":
-        """A panel for each result or, among heat maps, for each entry of it. Results that are all zero have none."""
+        """Return the figure of the grid, once the sweep has ended."""
         job = self.job
-        scales = [_scale(job, job.space.axes[i], self.samples[i]) for i in self.axes]
-        shown = {name: e for name, e in self.entries.items() if np.any(abs(self.values[name]) > 0)} or self.entries
-        count = len(shown) if len(scales) == 1 else sum(map(len, shown.values()))
-        figure, empty = new_panels(count)
-        figure.suptitle(job.name, fontweight="bold")
-        panels = iter(empty)
-        for name, entries in shown.items():
-            field, labels = job.variables[name].field, np.array(entry_names(job, name))[entries]
-            values = self.values[name].reshape(*(len(self.samples[i]) for i in self.axes), -1)
-            values = values[np.ix_(*(scale.order for scale in scales))]
-            if len(scales) == 1:
-                _lines(titled(next(panels), name, field), scales[0], values, labels, field)
-            else:
-                for i, label in enumerate(labels):
-                    _heat_map(titled(next(panels), label, field), scales, values[..., i], field)
-        return figure
+        axes, orders = zip(*(_plot_axis(job, job.space.axes[i], self.samples[i]) for i in self.axes), strict=True)
+        series = []
+        for name, entries in self.entries.items():
+            variable, entry_labels = job.variables[name], entry_names(job, name)
+            values = self.values[name].reshape(*(len(self.samples[i]) for i in self.axes), -1)[np.ix_(*orders)]
+            for place, entry in enumerate(entries):
+                key = ".".join(map(str, (name, *np.unravel_index(entry, variable.shape))))
+                limits = [float(limit[0]) for limited, limit, _ in self.limits if limited == key]
+                series.append(GridSeries(name, entry_labels[entry], values[..., place], variable.field, limits))
+        return grid_figure(job.name, axes, series, self.kind)
 
 
-def _lines(panel: Any, scale: _Scale, values: np.ndarray, labels: np.ndarray, field: Field) -> None:
-    marker = "o" if len(values) <= 30 else "" if scale.joined else "."
-    panel.plot(scale.positions, values, marker=marker, markersize=4, linestyle="-" if scale.joined else "")
-    scale.apply(panel, "x")
-    if ends := _log_range(values, field):
-        panel.set_yscale("log", nonpositive="mask")
-        if values[values > 0].min() < ends[0]:
-            panel.set_ylim(ends[0], 5 * ends[1])
-    panel.grid(alpha=0.3)
-    if len(labels) > 1:
-        panel.legend(list(map(plot_text, labels)), fontsize=8)
-
-
-def _heat_map(panel: Any, scales: list[_Scale], values: np.ndarray, field: Field) -> None:
-    from matplotlib.colors import LogNorm
-
-    norm, clipped = None, False
-    if (ends := _log_range(values, field)) and ends[0] < ends[1]:
-        norm, clipped = LogNorm(*ends), bool(np.any(values < ends[0]))
-        values = np.maximum(values, ends[0])  # so that only a point with no result is blank
-    mesh = panel.pcolormesh(scales[0].edges(), scales[1].edges(), values.T, norm=norm, rasterized=True)
-    panel.figure.colorbar(mesh, ax=panel, extend="min" if clipped else "neither")
-    scales[0].apply(panel, "x")
-    scales[1].apply(panel, "y")
+def sweep_plot(given: Scenario, job: Job, kind: str | None = None) -> tuple[Any, Callable[[], "Figure"]]:
+    """Return a watcher for the sweep's chunks, and the function that draws the figure afterwards."""
+    if given.points and given.points.labels and not given.grid and kind is None:
+        rows = RowsPlot(job, given)
+        if rows.metrics:
+            return rows, rows.figure
+    grid = Plot(job, given, kind)
+    return grid, grid.figure

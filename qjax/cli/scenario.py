@@ -11,18 +11,26 @@ from typing import Any
 
 from qjax import models
 from qjax._declare import Field
-from qjax._declare.classes import by_number, split_classes
-from qjax._declare.quantities import DURATION, PERCENT, SHORT_DURATION, quantity, short_duration
-from qjax.cli.points import PointsFile, Reading, read_file
-from qjax.cli.points.headers import Wanted
-from qjax.cli.text import read_text
-from qjax.cli.values import build_arguments, build_grid, check_keys, flatten
+from qjax._declare.classes import by_number, numbered, split_classes
+from qjax._engine import AnyModel, as_model
+from qjax._tables.formats.decoding import read_text
+from qjax._tables.laws import build_arguments, check_keys, flatten
+from qjax._tables.meanings import holds_one_number
+from qjax._tables.quantities import DURATION, PERCENT, SHORT_DURATION, quantity, short_duration
+from qjax._tables.reading import FileOptions, PointsFile, Wanted, read_file
+from qjax._tables.sources import ColumnSource, Sources, read_sources
+from qjax._version import __version__
+from qjax.cli.grid import build_grid
+from qjax.sweep.dataset import plain
 
-_KEYS = ("model", "fixed", "grid", "metrics", "gradients", "columns")
+_TOP_KEYS = ("model", "metrics", "gradients")
+_TABLES = ("fixed", "grid", "columns")
 _COMMAND_TABLES = ("design", "simulate")
 _STRING_OR_QUANTITY = re.compile(
     rf""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*|(?<![\w.:-])(?P<bare>{PERCENT}|{DURATION}|{SHORT_DURATION})"""
 )
+# Text pasted from a page or a word processor has curly quotes, fixed spaces and minus signs, which TOML refuses.
+_AS_TYPED = str.maketrans("“”„‘’\u00a0\u202f−", '"""\'\'  -', "\u200b")
 
 Takes = Callable[[dict[str, Any]], tuple[Sequence[str], Sequence[str]]]
 """From the `[design]` table: the options that a command reads from a points file, and the keys that it decides."""
@@ -47,24 +55,38 @@ class Scenario:
     @property
     def fields(self) -> dict[str, Field]:
         """The model's results, if it declares them."""
-        return getattr(self.model, "fields", {})
+        return as_model(self.model).fields
 
     @property
     def limits(self) -> Any:
-        """Those of `[design]`, with dotted keys for entries, such as `blocking.0`, and a table only for a side."""
+        """The limits of `[design]`, with dotted keys for entries, such as `blocking.0`, and a table only for a side."""
         limits = self.tables["design"].get("limits")
         if not isinstance(limits, dict):
             return limits
         return flatten(limits, lambda inner: not inner or bool(inner.keys() & {"min", "max"}))
 
+    def about(self, settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return how a table was made, as plain data: the model, the version, the inputs and a command's settings."""
+        found = {"model": self.name, "qjax version": __version__, **plain(self.fixed)}
+        if self.points:
+            found |= {f"column for {key}": header for key, header in self.points.headers.items()}
+            for key, entry in self.points.wanted.columns.items():
+                if isinstance(entry, list):
+                    found[f"column for {key}"] = [source.header for source in entry]
+                elif entry.unit:
+                    found[f"unit of the column for {key}"] = entry.unit
+        return found | flatten(plain(settings or {}))
+
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    """The data of a TOML file in any common encoding. A syntax error quotes its line."""
-    text, _ = read_text(path)
-    # Text pasted from a page or a word processor: no string in a scenario has a use for these characters.
-    text = text.translate(str.maketrans("“”„‘’\u00a0\u202f−", '"""\'\'  -', "\u200b"))
+    """Return the data of a TOML file in any common encoding. `1%` and `0:04:00` need no quotes."""
+
+    def quoted_if_bare(word: re.Match[str]) -> str:
+        return f'"{word[0]}"' if word["bare"] else word[0]
+
+    text = read_text(path)[0].translate(_AS_TYPED)
     try:
-        return tomllib.loads(_STRING_OR_QUANTITY.sub(lambda word: f'"{word[0]}"' if word["bare"] else word[0], text))
+        return tomllib.loads(_STRING_OR_QUANTITY.sub(quoted_if_bare, text))
     except RecursionError:
         raise ValueError(f"{path}: its lists or tables are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:
@@ -74,47 +96,78 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def _with_numbers(value: Any) -> Any:
-    """Each percentage and duration as a number, at any depth."""
+    """Return TOML data with each percentage and duration as a number, at any depth."""
     if isinstance(value, dict):
         return {key: entry if key == "classes" else _with_numbers(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_numbers, value))
     if isinstance(value, str) and re.fullmatch(SHORT_DURATION, value):
         return short_duration(value)
-    return list(map(_with_numbers, value)) if isinstance(value, list) else quantity(value)
+    return quantity(value)
 
 
-def _table(data: Mapping[str, Any], name: str) -> dict[str, Any]:
-    table = data.get(name, {})
-    if not isinstance(table, dict):
-        raise ValueError(f"{name} must be a table, written [{name}]")
-    return table if name == "columns" else _with_numbers(table)  # type: ignore[no-any-return]
+def _check_layout(data: Mapping[str, Any]) -> None:
+    """Raise a ValueError for an unknown key, a table that is none, or a key that has slipped under a table."""
+    check_keys(data, (*_TOP_KEYS, *_TABLES, *_COMMAND_TABLES), "at the top level")
+    for name in (*_TABLES, *_COMMAND_TABLES):
+        if not isinstance(data.get(name, {}), dict):
+            raise ValueError(f"{name} must be a table, written [{name}]")
+    for name in _TABLES:
+        for key in _TOP_KEYS:
+            if key in data.get(name, {}):
+                raise ValueError(f"{key} stands under [{name}]; move it to the top, above the first table")
 
 
 def _names(data: Mapping[str, Any], key: str) -> list[str] | None:
+    """Return the names under a key such as `metrics`, which may be one name or a list, or None if it is absent."""
     names = [data[key]] if isinstance(data.get(key), str) else data.get(key)
     if names is not None and not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
         raise ValueError(f"{key} must be a list of names in quotes, got {names!r:.60}")
     return names
 
 
-def _headers(table: Mapping[str, Any], options: Sequence[str], classes: Sequence[str]) -> dict[str, str]:
-    """The header of each key, from `[columns]` and then from each `--column`. A list names those of the entries."""
-    found: dict[str, Any] = {}
-    for key, value in flatten(table).items():
-        found |= {f"{key}.{i}": entry for i, entry in enumerate(value)} if isinstance(value, list) else {key: value}
-    for key, header in found.items():
-        if not isinstance(header, str):
-            raise ValueError(f"[columns]: {key} must be a header in quotes, got {header!r:.60}")
-    found = by_number(found, classes)
-    for key, equals, header in (option.partition("=") for option in options):
-        if not equals:
-            raise ValueError(f"--column takes KEY=HEADER, as in --column 'load=Traffic (Erl)', got {key!r}")
-        found |= by_number({key.strip(): header.strip()}, classes)
+def _column_option(option: str) -> tuple[str, Any]:
+    """Return the key and the entry of one `--column KEY=HEADER`. The entry may also be written as in `[columns]`."""
+    key, equals, text = (part.strip() for part in option.partition("="))
+    if not equals:
+        raise ValueError(f"--column takes KEY=HEADER, as in --column 'load=Traffic (Erl)', got {key!r}")
+    if re.match(r"""\[\s*["'{]|\{\s*(header|unit)\s*=""", text):
+        with contextlib.suppress(tomllib.TOMLDecodeError):
+            return key, tomllib.loads(f"entry = {text}")["entry"]
+    return key, text
+
+
+def _sources(table: Mapping[str, Any], options: Sequence[str], function: AnyModel, classes: Sequence[str]) -> Sources:
+    """Return the columns of each key, from `[columns]` and then from each `--column`, which keeps a declared unit."""
+
+    def is_one_number(key: str) -> bool:
+        return holds_one_number(function, key, None)
+
+    try:
+        found = read_sources(table, classes, is_one_number)
+    except ValueError as error:
+        raise ValueError(f"[columns]: {error}") from None
+    for key, entry in map(_column_option, options):
+        earlier = found.get(numbered(key, classes))
+        if isinstance(entry, str) and isinstance(earlier, ColumnSource):
+            entry = {"header": entry, "unit": earlier.unit}
+        found |= read_sources({key: entry}, classes, is_one_number)
     return found
+
+
+def _file_options(args: argparse.Namespace | None) -> FileOptions:
+    """Return the options that describe the points file. Without such a file, giving one is a mistake."""
+    if args is None:
+        return FileOptions()
+    for name in ("column", *FileOptions._fields):
+        if args.points is None and getattr(args, name):
+            raise ValueError(f"--{name.replace('_', '-')} describes the file given with --points")
+    return FileOptions(*(getattr(args, name) for name in FileOptions._fields))
 
 
 @contextlib.contextmanager
 def blaming(path: Path) -> Iterator[None]:
-    """Name the file in the message of a mistake."""
+    """Put the file's name before the message of a ValueError in the block."""
     try:
         yield
     except ValueError as error:
@@ -122,34 +175,38 @@ def blaming(path: Path) -> Iterator[None]:
 
 
 def read_scenario(path: Path, args: argparse.Namespace | None = None, takes: Takes | None = None) -> Scenario:
-    """Read and build a scenario, with the points file that `args` name. Unknown keys are errors.
+    """Return a scenario, with the points file that `args` name. An unknown key is an error.
 
     Like the grid, the columns of that file may complete a law.
     """
-    data, file = _read_toml(path), None
-    how = Reading(*(getattr(args, name) for name in Reading._fields)) if args else Reading()
-    if args and args.points is None and (args.column or any(how)):
-        given = next(name for name in ("column", *how._fields) if getattr(args, name))
-        raise ValueError(f"--{given.replace('_', '-')} describes the file given with --points")
+    data, file_options = _read_toml(path), _file_options(args)
     with blaming(path):
-        check_keys(data, (*_KEYS, *_COMMAND_TABLES), "at the top level")
-        for name in ("fixed", "grid", "columns"):
-            if key := next((key for key in ("model", "metrics", "gradients") if key in _table(data, name)), None):
-                raise ValueError(f"{key} stands under [{name}]; move it to the top, above the first table")
-        if not isinstance(data.get("model"), str):
+        _check_layout(data)
+        tables = {name: _with_numbers(data.get(name, {})) for name in _COMMAND_TABLES}
+        staffs_a_day = takes is not None and tables["design"].get("task") == "day_staffing"
+        name = data.get("model", "call_centre_day" if staffs_a_day else None)
+        if not isinstance(name, str):
             raise ValueError('it must name a model, as in model = "resource.signals"; `qjax models` lists them')
-        model = models.find(name := data["model"].strip().removeprefix("qjax."))
-        stated, classes = split_classes(model, _table(data, "fixed"))
-        grid = by_number(build_grid(_table(data, "grid")), classes)
-        tables = {name: _table(data, name) for name in _COMMAND_TABLES}
-        headers = _headers(_table(data, "columns"), args.column if args else (), classes)
+        name = name.strip().removeprefix("qjax.")
+        model = models.find(name)
+        stated, classes = split_classes(model, _with_numbers(data.get("fixed", {})))
+        grid = by_number(build_grid(_with_numbers(data.get("grid", {}))), classes)
+        row_model = as_model(models.find("call_centre") if staffs_a_day else model)  # a row of a day is one interval
         options, decided = takes(tables["design"]) if takes else ((), ())
-        settled = by_number(flatten(stated), classes) | dict.fromkeys(grid)
-        wanted = Wanted(model, headers, classes, settled, options, list(by_number(dict.fromkeys(decided), classes)))
-    if args and args.points:
-        file = read_file(args.points, wanted, how)
+        wanted = Wanted(
+            row_model,
+            _sources(data.get("columns", {}), args.column if args else (), row_model, classes),
+            classes,
+            given=by_number(flatten(stated), classes) | dict.fromkeys(grid),
+            options=options,
+            decided=[numbered(key, classes) for key in decided],
+            fixed_durations=[key for key, value in data.get("fixed", {}).items() if re.fullmatch(DURATION, str(value))],
+        )
+    file = read_file(args.points, wanted, file_options) if args and args.points else None
     with blaming(path):
-        fixed = by_number(build_arguments(stated, grid | (file.inputs if file else {})), classes)
-        fixed |= {"classes": list(classes)} if classes else {}
-        chosen = _names(data, "metrics"), _names(data, "gradients") or []
-        return Scenario(name, model, fixed, classes, grid, *chosen, tables, file)
+        swept = grid | (file.inputs if file else {})
+        fixed = by_number(build_arguments(stated, swept), classes)
+        if classes:
+            fixed["classes"] = list(classes)
+        metrics, gradients = _names(data, "metrics"), _names(data, "gradients") or []
+        return Scenario(name, model, fixed, classes, grid, metrics, gradients, tables, file)

@@ -2,34 +2,25 @@
 
 import argparse
 import contextlib
-import math
 import time
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from qjax.cli import row_plots
-from qjax.cli.figures import FIGURE_SUFFIXES, save_figure
-from qjax.cli.output import check_output
-from qjax.cli.plots import Plot
-from qjax.cli.scenario import Scenario, read_scenario
-from qjax.cli.spreadsheet import require_sheet
+from qjax._tables.plots import save_figure
+from qjax._tables.results import require_sheet
+from qjax.cli.scenario import read_scenario
 from qjax.cli.summary import Summary
-from qjax.sweep.dataset import with_storable_names
-from qjax.sweep.disk import require_disk, whole_file
-from qjax.sweep.job import Arrays, Job
-from qjax.sweep.run import Handler, Run, require_room
-from qjax.sweep.space import Region
+from qjax.cli.sweep_files import result_width, run_to_file
+from qjax.sweep.job import Job
+from qjax.sweep.run import Run, require_room
 
 CONNECT_SECONDS = 10
-_SUFFIXES = (".csv", ".xlsx", ".parquet", ".nc", ".zarr")
 _MANY_POINTS = 10_000  # from here on one point more costs nothing, and shows how long compiling takes
 
 
 @contextlib.contextmanager
 def _client(address: str | None) -> Iterator[Any]:
+    """Yield a client of the Dask scheduler at `address`, or None without an address."""
     if address is None:
         yield None
         return
@@ -47,93 +38,64 @@ def _client(address: str | None) -> Iterator[Any]:
         yield client
 
 
-class _Results:
-    """Keeps the results of a sweep that are not too long to be drawn, by name."""
-
-    def __init__(self, job: Job) -> None:
-        self.found = {
-            name: (np.full(job.space.shape + v.shape, np.nan), v.field)
-            for name, v in job.variables.items()
-            if name != "status" and v.dtype.kind != "b" and math.prod(v.shape) <= row_plots.MOST_PANELS
-        }
-
-    def __call__(self, region: Region, arrays: Arrays) -> None:
-        for name, (values, _) in self.found.items():
-            values[region] = arrays[name]
-
-
-def _drawing(given: Scenario, job: Job) -> tuple[Handler, Callable[[], Any]]:
-    """What watches the sweep for a figure, and what draws it afterwards."""
-    file = given.points
-    if file and file.labels and not given.grid and (results := _Results(job)).found:
-        return results, lambda: row_plots.figure(given.name, file, row_plots.limited_panels(given, results.found))
-    plot = Plot(job)
-    return plot, plot.figure
-
-
-def _write(run: Run, path: Path | None, given: Scenario) -> None:
-    """Run the sweep into the format that the name of `path` ends with."""
-    job = run.job
-    if path is None:
-        require_room(job)  # it would stream, but so long a run that keeps nothing is a mistake
-        run.chunks(job.space.regions(run.box()), lambda *_: None)
-    elif path.suffix.lower() == ".zarr":
-        from qjax.sweep.store import run_to_store
-
-        run_to_store(run, path)
-    elif path.suffix.lower() == ".nc":
-        require_room(job, copies=2)
-        require_disk(path, job.space.size * job.point_bytes, job.space.size)
-        # HDF5 crashes if the disk fills under it, so it makes the file in memory.
-        image = with_storable_names(run.in_memory()).to_netcdf(engine="h5netcdf")
-        with whole_file(path) as partial:
-            partial.write_bytes(image)
-    else:
-        from qjax.cli import tables
-
-        if path.suffix.lower() == ".xlsx":
-            tables.write_xlsx(run, path, given)
-        else:
-            (tables.write_csv if path.suffix.lower() == ".csv" else tables.write_parquet)(run, path)
-
-
 def _pace(run: Run, seconds: float, compiling: float | None) -> str:
+    """Return a sentence on how many points were computed and how fast. `compiling` is None if it was not timed."""
     earlier = run.job.space.size - run.computed
     if not run.computed:
         return f"All {earlier:,} points were in the store already."
     rate = run.computed / seconds
-    text = f"{run.computed:,} points in {seconds:.2f} s: {rate:,.{0 if rate >= 100 else 2}f} points/s, "
+    decimals = 0 if rate >= 100 else 2
+    text = f"{run.computed:,} points in {seconds:.2f} s: {rate:,.{decimals}f} points/s, "
     text += "compiling included." if compiling is None else f"after {compiling:.1f} s of compiling."
-    return text + (f" The store held the other {earlier:,}." if earlier else "")
+    if earlier:
+        text += f" The store held the other {earlier:,}."
+    return text
 
 
 def run(args: argparse.Namespace) -> int:
-    """Check everything that can be checked, and only then compute."""
-    check_output(args.output, _SUFFIXES, (args.scenario, args.points))
-    check_output(args.plot, FIGURE_SUFFIXES, (args.scenario, args.points))
+    """Check everything that can be checked, and only then compute, summarise, write and draw."""
+    if args.plot_as and not args.plot:
+        raise ValueError("--plot-as chooses the kind of figure that --plot FIGURE draws")
     given = read_scenario(args.scenario, args)
     began = time.perf_counter()
     options = {"dtype": args.dtype, "chunk_size": args.chunk_size}
     points = given.points.points() if given.points else None
     job = Job(given.model, given.grid, given.fixed, points, given.metrics, given.gradients, **options)
     if args.output and args.output.suffix.lower() == ".xlsx":
-        require_sheet(job.space.size, len(job.space.columns) + sum(math.prod(v.shape) for v in job.variables.values()))
-    summary, (watcher, draw) = Summary(job), _drawing(given, job) if args.plot else (None, None)
+        require_sheet(job.space.size, len(job.space.columns) + result_width(job))
+    summary = Summary(job)
+    watchers = [summary]
+    if args.plot:
+        from qjax.cli.plots import sweep_plot
+
+        plot_watcher, draw = sweep_plot(given, job, args.plot_as)
+        watchers.append(plot_watcher)
+
+    compiling = None
     with _client(args.scheduler) as client:
-        running, compiling = Run(job, client, watchers=[summary, watcher] if watcher else [summary]), None
+        running = Run(job, client, watchers=watchers)
         if client is None and job.space.size >= _MANY_POINTS and len(job.programs) == 1:
             job.compute((slice(0, 1),) * len(job.space.shape))
             compiling = time.perf_counter() - began
-        _write(running, args.output, given)
+        if args.output:
+            run_to_file(running, args.output, given)
+        else:
+            require_room(job)  # it would stream, but so long a run that keeps nothing is a mistake
+            running.chunks(job.space.regions(running.box()), lambda *_: None)
         seconds = time.perf_counter() - began - (compiling or 0)
+
     summary.print_axes()
     print()
     summary.print_results()
     print(f"\n{_pace(running, seconds, compiling)}", flush=True)
     running.trouble.warn()
+    if given.points:
+        from qjax.cli.day import note_steady_times
+
+        note_steady_times(given)
     if args.output:
         print(f"Wrote {args.output}")
-    if draw:
+    if args.plot:
         save_figure(draw(), args.plot)
         print(f"Wrote {args.plot}")
     return 0

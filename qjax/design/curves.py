@@ -10,7 +10,7 @@ import numpy as np
 from qjax._numerics.ranges import as_numbers
 from qjax.design import plots
 from qjax.design.limits import Swept
-from qjax.design.results import Design
+from qjax.design.results import Design, in_float64
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,23 +32,28 @@ class TradeOff:
     def __repr__(self) -> str:
         rows = zip(self.values, self.objective, self.feasible, strict=True)
         width = max(len(self.name), 12) + 2
-        lines = [f"{x:<{width}.6g}{y:.6g}{'' if met else '  (limits not met)'}" for x, y, met in rows]
-        return "\n".join([f"{self.name:<{width}}{self.label}", *lines])
+        lines = [f"{self.name:<{width}}{self.label}"]
+        for limit, objective, feasible in rows:
+            remark = "" if feasible else "  (limits not met)"
+            lines.append(f"{limit:<{width}.6g}{objective:.6g}{remark}")
+        return "\n".join(lines)
 
     def plot(self, axes: Any = None) -> "Figure":
         """Draw the curve, with that of the threshold policies if there are any."""
         lines = {"best": (self.objective, self.feasible)}
-        if policy := getattr(self.designs, "threshold", None):
+        policy = getattr(self.designs, "threshold", None)
+        if policy is not None:
             lines["threshold policy"] = (policy.objective, policy.feasible)
         xlabel = self.name if self.name == "budget" else f"limit on {self.name}"
         return plots.curves(self.values, lines, xlabel, self.label, axes)
 
 
+@in_float64
 def trade_off(solver: Callable[..., Any], metric: str, values: Any, /, *args: Any, **kwargs: Any) -> TradeOff:
     """Solve one problem for each value of the upper limit on `metric`, or of `"budget"`, all in one batch.
 
     `solver` is `jump_probabilities`, `capacity_split`, `smallest` or `largest`. It gets the other arguments, which
-    may hold further `limits`.
+    may hold further `limits`, and `progress`.
     """
     values = as_numbers("values", values).astype(float)
     if values.ndim != 1 or not len(values):

@@ -11,20 +11,19 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from qjax._declare import Field, Number, keys
+from qjax._backend.executables import stored_jit
+from qjax._declare import Field, keys
 from qjax._numerics.ranges import PROBABILITY, REAL, Range, as_numbers
-from qjax.design.custom import subject_of
-from qjax.design.limits import Sides, Violation, gather
-from qjax.design.problems import Problems
-from qjax.design.programs import Rows
-from qjax.design.question import read_question
+from qjax.design.limits import Limits, Sides, Violation, gather
+from qjax.design.problems import Problems, Rows, read_problems
+from qjax.design.progress import watching
 from qjax.design.results import Design, History, in_float64
-from qjax.design.subject import ModelSubject, Subject
-from qjax.design.variables import Bounded, Simplex, Variable, Whole, each, shrink
+from qjax.design.traced import range_of
+from qjax.design.variables import Bounded, Encoded, Simplex, Whole, each, shrink
 from qjax.dist import Law, Table
 
 _CLOUD = 128  # scattered starts that are evaluated
-_DESCENTS = 6  # and how many of the best are followed
+_DESCENTS = 6  # how many of the best of them are followed
 _EXACT = 1e-10
 
 
@@ -40,7 +39,8 @@ class Fit(Design):
 
     @property
     def decision(self) -> dict[str, tuple[Any, Field]]:
-        return {k: (v, Field()) for k, v in (self.parameters | {"error": self.error, "unique": self.unique}).items()}
+        values = self.parameters | {"error": self.error, "unique": self.unique}
+        return {name: (value, Field()) for name, value in values.items()}
 
     @property
     def message(self) -> str:
@@ -53,49 +53,54 @@ class Fit(Design):
 
 @dataclasses.dataclass(frozen=True)
 class _Residuals:
-    """log(model/measured) for every measurement, or model/scale for one that is not positive."""
+    """log(model/measured) for every measurement, or about (model − measured)/scale for one that is not positive."""
 
     program: Callable[[Any, Rows], dict[str, Any]]
     sides: Sides
     count: int
+    """The number of observations."""
 
     def __call__(
         self, flat: Array, variables: Any, start: Any, operands: Any, rows: Rows, measured: Array, scale: Array
     ) -> Any:
-        values = each("decode", variables, each("confine", variables, ravel_pytree(start)[1](flat)))
-        found = jax.vmap(lambda row: gather(self.sides, self.program(operands, row | values)), axis_size=self.count)(
-            rows
-        )
-        logs = jnp.log(jnp.maximum(found, 1e-300)) - jnp.log(jnp.where(measured > 0, measured, 1.0))
-        residuals = jnp.where(measured > 0, logs, jnp.arcsinh((found - jnp.nan_to_num(measured)) / scale))
+        """Return the residuals at the encoded parameters `flat`, and beside them a copy and the decoded parameters.
+
+        `measured` and `scale` have axes (observation, measurement). `start` gives `flat` its structure.
+        """
+        _, unflatten = ravel_pytree(start)
+        values = each("decode", variables, each("confine", variables, unflatten(flat)))
+
+        def predict(row: Rows) -> Any:
+            return gather(self.sides, self.program(operands, row | values))
+
+        predicted = jax.vmap(predict, axis_size=self.count)(rows)
+        relative = jnp.log(jnp.maximum(predicted, 1e-300)) - jnp.log(jnp.where(measured > 0, measured, 1.0))
+        absolute = jnp.arcsinh((predicted - jnp.nan_to_num(measured)) / scale)
+        residuals = jnp.where(measured > 0, relative, absolute)
         residuals = jnp.where(jnp.isnan(measured), 0.0, residuals).ravel()
         return residuals, (residuals, values)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(stored_jit, description="the Jacobian of a fit", static_argnums=(0,))
 def _linearise(residuals: _Residuals, *operands: Any) -> Any:
+    """Return the Jacobian of the residuals, and a pair of the residuals and the decoded parameters."""
     return jax.jacfwd(residuals, has_aux=True)(*operands)
 
 
-def _range(subject: Subject, key: str, start: np.ndarray) -> Range:
-    """Where a parameter may lie. One of a user's function keeps its sign, if it starts positive."""
-    parent, _, last = key.rpartition(".")
-    owner = keys.get(subject.values, parent) if parent else None
-    kind = subject.function.parameters[keys.root(key)] if isinstance(subject, ModelSubject) else None
-    allowed = owner.ranges[last] if isinstance(owner, Law) else kind.range if isinstance(kind, Number) else None
-    return allowed or (Range() if np.all(start > 0) else REAL)
-
-
-def _variable(subject: Subject, key: str, guess: Any) -> Variable:
-    place = keys.get(subject.values, key)
-    if isinstance(place, Law | str) or isinstance(guess, Law):
+def _variable(problems: Problems, key: str, guess: Any) -> Encoded:
+    """Return the variable that stands for one parameter, starting at the user's guess or else at its given value."""
+    parameters = problems.model.parameters
+    given = keys.get(problems.values, key)
+    if isinstance(given, Law | str) or isinstance(guess, Law):
         raise ValueError(f"{key} is not a number; name one of its parameters instead, such as '{key}.mean'")
-    if isinstance(subject, ModelSubject) and subject.function.parameters[keys.root(key)].static:
+    if keys.root(key) in parameters and parameters[keys.root(key)].static:
         raise ValueError(f"{key} fixes array shapes, so fit cannot estimate it: fit once for each value of it")
-    if isinstance(guess, Variable) and not isinstance(guess, Whole):
+    if isinstance(guess, Encoded) and not isinstance(guess, Whole):
         return guess
-    start = as_numbers(key, place if guess is None or isinstance(guess, Whole) else guess) + np.zeros(np.shape(place))
-    allowed = _range(subject, key, start)
+    start = given if guess is None or isinstance(guess, Whole) else guess
+    start = as_numbers(key, start) + np.zeros(np.shape(given))
+    # A plain function declares no range, so its parameter stays positive if it starts so.
+    allowed = range_of(parameters, problems.values, key) or (Range() if np.all(start > 0) else REAL)
     if allowed.whole or isinstance(guess, Whole):
         raise ValueError(f"{key} is a whole number, which fit cannot estimate: fit once for each value of it")
     allowed.check(key, start)
@@ -103,35 +108,60 @@ def _variable(subject: Subject, key: str, guess: Any) -> Variable:
 
 
 def _least_squares(linearise: Callable[[np.ndarray], Any], start: np.ndarray) -> tuple[Any, list[float]]:
-    """The best of several trust-region descents from the best of a cloud of starts, with its costs step by step."""
+    """Return the best of several trust-region descents from the best of a cloud of starts, and its costs step by step.
+
+    `linearise` gives the residuals and their Jacobian at a point.
+    """
     from scipy.optimize import least_squares
 
-    @functools.lru_cache(maxsize=1)
+    @functools.lru_cache(maxsize=1)  # SciPy asks for the residuals and then the Jacobian of the same point
     def at(point: bytes) -> tuple[np.ndarray, np.ndarray]:
-        slopes, (residuals, _) = linearise(np.frombuffer(point))
-        return np.array(residuals), np.clip(np.nan_to_num(slopes), -1e100, 1e100)
+        return linearise(np.frombuffer(point))  # type: ignore[no-any-return]
 
-    def residuals(x: np.ndarray) -> np.ndarray:
-        costs.append(float(np.square(found := at(x.tobytes())[0]).sum()))
+    def residuals(point: np.ndarray) -> np.ndarray:
+        found, _ = at(point.tobytes())
+        costs.append(float(np.square(found).sum()))
         return found
+
+    def jacobian(point: np.ndarray) -> np.ndarray:
+        return at(point.tobytes())[1]
 
     spread = np.linspace(0, shrink(8.0), _CLOUD)[:, None]
     cloud = start + spread * np.random.default_rng(0).uniform(-1, 1, (_CLOUD, len(start)))
     costs: list[float] = []
-    for x in cloud:
-        residuals(x)
-    order = [i for i in dict.fromkeys([0, *np.argsort(costs)[:_DESCENTS]]) if np.isfinite(costs[i])]
-    if not order:
+    for point in cloud:
+        residuals(point)
+    guess_and_best = dict.fromkeys([0, *np.argsort(costs)[:_DESCENTS]])
+    followed = [i for i in guess_and_best if np.isfinite(costs[i])]
+    if not followed:
         raise ValueError("the model has no finite value near these parameters: check the guesses and the fixed values")
     runs = []
-    for i in order:
+    for i in followed:
         costs = []
-        with np.errstate(all="ignore"):  # SciPy divides by the zero slope of a metric that has saturated
-            run = least_squares(residuals, cloud[i], lambda x: at(x.tobytes())[1], ftol=1e-14, xtol=1e-14, gtol=1e-15)
+        with np.errstate(all="ignore"):  # SciPy divides by the zero derivative of a metric that has saturated
+            run = least_squares(residuals, cloud[i], jacobian, ftol=1e-14, xtol=1e-14, gtol=1e-15)
         runs.append((run, np.fmin.accumulate(costs).tolist()))
         if run.cost < _EXACT**2:
             break
     return min(runs, key=lambda pair: pair[0].cost)
+
+
+def _checked_targets(problems: Problems, measured: Limits) -> np.ndarray:
+    """Return the measurements with axes (observation, measurement), NaN where one is missing."""
+    targets = measured.bounds(problems.layout)
+    if np.isnan(targets).all():
+        raise ValueError(f"measurements is empty: give values of at least one of {', '.join(problems.shapes)}")
+    for label, column in zip(measured.labels, targets.T, strict=True):
+        field = problems.model.fields.get(keys.root(label))
+        allowed = PROBABILITY if field and field.probability else REAL
+        allowed.check(f"measured {label}", column[~np.isnan(column)])
+    return targets
+
+
+def _scales(targets: np.ndarray) -> np.ndarray:
+    """Return the unit of each error that cannot be relative: the size of its measurement, or for 0 the least size."""
+    sizes = abs(targets)[abs(targets) > 0]
+    return np.where(targets < 0, -targets, sizes.min() if len(sizes) else 1.0)
 
 
 @in_float64
@@ -143,9 +173,10 @@ def fit(
     *,
     tolerance: float = 0.25,
     points: Any = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
 ) -> Fit:
-    """The parameters at which a model best reproduces measured metrics, by least squares on relative errors.
+    """Return the parameters at which a model best reproduces measured metrics, by least squares on relative errors.
 
     Args:
         model: a qjax model, its dotted name, or a JAX function of keyword arguments.
@@ -157,54 +188,59 @@ def fit(
         tolerance: the fit is `feasible` if the root mean square of the relative errors is no larger.
         points, columns: a table with an observation in each row: its conditions, and keys such as
             `measurements.mean_wait`. See `smallest`.
+        progress: show a bar. By default on in a terminal or notebook.
     """
     names = [parameters] if isinstance(parameters, str) else parameters
     guesses = dict(names) if isinstance(names, Mapping) else dict.fromkeys(names)
     if not guesses:
         raise ValueError("parameters is empty: name the arguments to estimate")
-    given = {
-        key: getattr(guess, "start", guess) for key, guess in guesses.items() if guess is not None and "." not in key
-    }
-    question = read_question(model, {**(fixed or {}), **given}, points, columns, ["measurements"], guesses)
-    subject = subject_of(question, dict.fromkeys(guesses, 1.0))
-    measured = subject.limits(measurements, "measurement")
-    if key := next((key for key in guesses if key in subject.columns), None):
-        raise ValueError(f"{key} has extra axes {subject.batches[key]}, but fit gives all observations one value")
-    problems = Problems.of(subject, measured.batched, [name for name, _ in measured.sides])
-    problems.warn()
-    layout = problems.layout
-    targets = measured.bounds(layout)
-    if not (present := ~np.isnan(targets)).any():
-        raise ValueError(f"measurements is empty: give values of at least one of {', '.join(subject.shapes)}")
-    for label, column in zip(measured.labels, targets.T, strict=True):
-        field = subject.fields.get(keys.root(label))
-        (PROBABILITY if field and field.probability else REAL).check(f"measured {label}", column[~np.isnan(column)])
+    guessed = {key: guess for key, guess in guesses.items() if guess is not None and "." not in key}
+    fixed = {**(fixed or {}), **{key: getattr(guess, "start", guess) for key, guess in guessed.items()}}
+    problems = read_problems(model, fixed, dict.fromkeys(guesses, 1.0), points, columns, ["measurements"])
+    measured = problems.limits(measurements, "measurement")
+    for key in guesses.keys() & problems.batched.keys():
+        column, axes = problems.batched[key]
+        extra = jax.tree.leaves(column)[0].shape[:axes]
+        raise ValueError(f"{key} has extra axes {extra}, but fit gives all observations one value")
+    problems = problems.broadcast_with(measured.batched, [name for name, _ in measured.sides])
+    problems.warn_of_skipped()
+    layout, targets = problems.layout, _checked_targets(problems, measured)
+    num_measured = (~np.isnan(targets)).sum()
 
-    places = {
-        key: f"{key}.probabilities" if isinstance(keys.get(subject.values, key), Table) else key for key in guesses
-    }
-    variables = {places[key]: _variable(subject, places[key], guess) for key, guess in guesses.items()}
+    is_table = {key: isinstance(keys.get(problems.values, key), Table) for key in guesses}
+    places = {key: f"{key}.probabilities" if is_table[key] else key for key in guesses}
+    variables = {places[key]: _variable(problems, places[key], guess) for key, guess in guesses.items()}
     program, operands = problems.differentiable(variables)
     start = each("encode", variables)
-    least = np.where(abs(targets) > 0, abs(targets), np.inf).min()
-    scale = np.where(targets < 0, -targets, least if least < np.inf else 1.0)
-    data = jax.device_put((variables, start, operands, problems.columns, targets, scale))
+    data = jax.device_put((variables, start, operands, problems.columns, targets, _scales(targets)))
     residuals = _Residuals(program, measured.sides, layout.count)
-    run, costs = _least_squares(lambda x: _linearise(residuals, x, *data), np.asarray(ravel_pytree(start)[0]))
 
-    values = jax.tree.map(np.asarray, _linearise(residuals, run.x, *data)[1][1])
-    output = problems.afresh(jax.tree.map(lambda leaf: layout.rows(leaf, 0), values))
-    error = np.sqrt(2 * run.cost / present.sum())
+    with watching("fit", progress) as watch:
+
+        def linearise(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            jacobian, (found, values) = jax.tree.map(np.array, _linearise(residuals, point, *data))
+            error = np.sqrt(np.square(found).sum() / num_measured)
+            if error < (watch.best or {}).get("relative error", np.inf):
+                best = {key: values[place] for key, place in places.items()}
+                watch.record(best | {"relative error": error})
+            watch.advance()
+            return found, np.clip(np.nan_to_num(jacobian), -1e100, 1e100)
+
+        run, costs = _least_squares(linearise, np.asarray(ravel_pytree(start)[0]))
+
+    _, (_, values) = jax.tree.map(np.asarray, _linearise(residuals, run.x, *data))
+    output = problems.results(jax.tree.map(lambda leaf: layout.per_row(leaf, 0), values))
+    error = np.sqrt(2 * run.cost / num_measured)
     row, entry = np.unravel_index(abs(run.fun).argmax(), targets.shape)
-    reached = measured.values(subject.named(output), layout.count)[row, entry]
+    reached = measured.values(problems.named(output), layout.count)[row, entry]
     worst = Violation(measured.labels[entry], float(targets[row, entry]), float(reached), layout.place(row))
-    freedom = run.x.size - sum(v.start[..., 0].size for v in variables.values() if isinstance(v, Simplex))
-    errors = np.sqrt(np.array(costs) / present.sum())
+    sums_to_one = sum(variable.start[..., 0].size for variable in variables.values() if isinstance(variable, Simplex))
+    errors = np.sqrt(np.array(costs) / num_measured)
     return Fit(
         parameters={key: values[place] for key, place in places.items()},
         error=error,
         headline=("relative error", error),
-        unique=np.linalg.matrix_rank(run.jac, rtol=1e-9) >= freedom,
+        unique=np.linalg.matrix_rank(run.jac, rtol=1e-9) >= run.x.size - sums_to_one,
         metrics=layout.shaped(output),
         layout=layout,
         feasible=error <= tolerance,

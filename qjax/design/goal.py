@@ -1,75 +1,165 @@
 """A weighted sum of a model's metrics to minimise under limits on others: what jump tables and splits share."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from qjax._declare import keys
+from qjax._declare.classes import numbered
 from qjax.design.descent import Descent, descend
-from qjax.design.limits import Sides, excess, gather
-from qjax.design.problems import Batched, Problems
-from qjax.design.programs import Rows
-from qjax.design.subject import Subject
+from qjax.design.limits import Limits, Sides, Swept, excess, gather
+from qjax.design.problems import Batched, Problems, Rows
+from qjax.design.progress import Watch
+
+_SLACK = 1e-3  # a limit whose metric stays this share inside it does not bind
 
 
-@dataclass(frozen=True)
-class _Problem:
+@dataclasses.dataclass(frozen=True)
+class _WeightedSum:
+    """The objective and the constraints of one problem, as `descend` takes them."""
+
     program: Callable[[Any, Rows], dict[str, Any]]
     decide: Callable[[Any, Any], Rows]
     terms: Sides
     sides: Sides
+    stand_ins: tuple[tuple[str, str], ...]
 
     def __call__(self, values: Any, data: Any) -> tuple[Array, Array]:
         operands, row, extra, weights, bounds = data
-        metrics = self.program(operands, row | self.decide(values, extra))
+        metrics = _with_stand_ins(self.program(operands, row | self.decide(values, extra)), self.stand_ins)
         return (weights * gather(self.terms, metrics)).sum(), excess(gather(self.sides, metrics), bounds)
 
 
-class Goal:
-    """An objective and limits for each of a table of problems. `others` are further inputs that may be batched."""
+def _with_stand_ins(metrics: Mapping[str, Any], stand_ins: tuple[tuple[str, str], ...]) -> dict[str, Any]:
+    """Return the metrics, with each that they lack taken from its stand-in."""
+    return {name: metrics[other] for name, other in stand_ins if other in metrics} | dict(metrics)
 
-    def __init__(self, subject: Subject, minimize: Any, limits: Any, others: Batched) -> None:
-        self.label = minimize if isinstance(minimize, str) else "weighted sum"
-        self.terms = subject.limits({minimize: 1} if isinstance(minimize, str) else minimize, "weight")
-        self.limits = subject.limits(limits)
-        if not self.terms.sides:
+
+def _is_one_limit(given: Any, own_axes: int) -> bool:
+    """Return whether a user's limit is one number for all the entries of a metric with so many axes."""
+    if isinstance(given, Mapping):
+        return all(_is_one_limit(side, own_axes) for side in given.values())
+    return isinstance(given, Swept) or all(length == 1 for length in np.shape(given)[::-1][:own_axes])
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """An objective and limits for each of a table of problems. A row is one of the problems that are solved."""
+
+    problems: Problems
+    label: str
+    """What the objective is called."""
+    terms: Limits
+    limits: Limits
+    weights: np.ndarray
+    """With axes (row, term)."""
+    bounds: np.ndarray
+    """The signed bounds, with axes (row, limit)."""
+    stated: Mapping[str, Any]
+    """The limits as the user gave them, by key."""
+    stand_ins: tuple[tuple[str, str], ...] = ()
+    """Pairs of a metric that the model lacks, and the one to use in its place."""
+
+    @classmethod
+    def read(cls, problems: Problems, minimize: Any, limits: Any, others: Batched) -> "Goal":
+        """Read the user's `minimize` and `limits`, and lay out the table. `others` are further batched inputs."""
+        label = minimize if isinstance(minimize, str) else "weighted sum"
+        terms = problems.limits({minimize: 1} if isinstance(minimize, str) else minimize, "weight")
+        limited = problems.limits(limits)
+        if not terms.sides:
             raise ValueError("minimize must name a metric, or be a dict of weights by metric")
-        wanted = [name for name, _ in self.terms.sides + self.limits.sides]
-        self.problems = Problems.of(subject, {**self.terms.batched, **self.limits.batched, **others}, wanted)
-        self.layout = self.problems.layout
-        self.weights, self.bounds = np.nan_to_num(self.terms.bounds(self.layout)), self.limits.bounds(self.layout)
+        stated = {} if limits is None else dict(limits)
+        for key, column in problems.option_parts("limits").items():
+            stated[key.removesuffix(".min").removesuffix(".max")] = Swept(column) if column.ndim == 1 else column
+        batched = {**terms.batched, **limited.batched, **others}
+        problems = problems.broadcast_with(batched, [name for name, _ in terms.sides + limited.sides])
+        weights = np.nan_to_num(terms.bounds(problems.layout))
+        return cls(problems, label, terms, limited, weights, limited.bounds(problems.layout), stated)
+
+    def on(self, model: Any, **stand_ins: str) -> "Goal":
+        """Return this goal for another model with the same arguments.
+
+        `stand_ins` name, for each metric that only one of the two models has, the one to use in its place.
+        """
+        problems = self.problems
+        shapes = {name: problems.shapes[stand_ins.get(name, name)] for name in model.fields}
+        wanted = frozenset(name if name in shapes else stand_ins[name] for name in problems.wanted)
+        arguments = problems.arguments._replace(shapes=shapes)
+        problems = dataclasses.replace(problems, model=model, arguments=arguments, wanted=wanted)
+        return dataclasses.replace(self, problems=problems, stand_ins=tuple(stand_ins.items()))
+
+    def with_values(self, changes: Mapping[str, Any]) -> "Goal":
+        """Return this goal with other values for some arguments that all problems share."""
+        return dataclasses.replace(self, problems=self.problems.with_values(changes))
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The numbers 0, 1, ... of the rows."""
+        return np.arange(self.problems.layout.count)
 
     def descend(
         self,
         decide: Callable[[Any, Any], Rows],
-        keys: Collection[str],
+        decided: Collection[str],
         extra: Any,
         variables: Any,
         free: Any,
         **options: Any,
     ) -> Descent:
-        """Run the driver. `decide` turns the variables' values and a problem's row of `extra` into the `keys`."""
-        program, operands = self.problems.differentiable(keys)
-        operands = jax.tree.map(lambda leaf: self.layout.rows(np.asarray(leaf), 0), operands)
-        problem = _Problem(program, decide, self.terms.sides, self.limits.sides)
+        """Run `descend`. `decide` turns the variables' values and a row of `extra` into the `decided` keys."""
+        program, operands = self.problems.differentiable(decided)
+        operands = jax.tree.map(lambda leaf: self.problems.layout.per_row(np.asarray(leaf), 0), operands)
+        problem = _WeightedSum(program, decide, self.terms.sides, self.limits.sides, self.stand_ins)
         data = operands, self.problems.columns, extra, self.weights, self.bounds
-        return descend(problem, variables, data, free, positive=bool((self.weights >= 0).all()), **options)
+        positive = bool((self.weights >= 0).all())
+        return descend(
+            problem, variables, data, free, num_constraints=self.bounds.shape[1], positive=positive, **options
+        )
 
-    def objective(self, lanes: np.ndarray, metrics: Mapping[str, Any]) -> np.ndarray:
-        """The weighted sum in each row of metrics."""
-        return (self.weights[lanes] * self.terms.values(metrics, len(lanes))).sum(1)
+    def objective(self, rows: np.ndarray, metrics: Mapping[str, Any]) -> np.ndarray:
+        """Return the weighted sum of the metrics, whose first axis runs over these `rows`."""
+        return (self.weights[rows] * self.terms.values(metrics, len(rows))).sum(1)  # type: ignore[no-any-return]
 
-    def score(self, lanes: np.ndarray, trial: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The violation and the objective of each row of a trial. A value that ties with its limit meets it."""
-        metrics = self.problems.evaluate(lanes, trial)
-        beyond = excess(self.limits.values(metrics, len(lanes)), self.bounds[lanes], margin=0)
-        return np.maximum(beyond, 0).sum(1), self.objective(lanes, metrics)
+    def measure(self, rows: np.ndarray, trial: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Return the objective at each row of a trial, and the signed values that the limits apply to, (row, limit)."""
+        metrics = _with_stand_ins(self.problems.evaluate(rows, trial), self.stand_ins)
+        return self.objective(rows, metrics), self.limits.values(metrics, len(rows))
+
+    def score(self, rows: np.ndarray, trial: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Return the violation and the objective at each row of a trial. A value that ties with its limit meets it."""
+        objective, values = self.measure(rows, trial)
+        return np.maximum(excess(values, self.bounds[rows], margin=0), 0).sum(1), objective
 
     def outcome(self, output: Any) -> dict[str, Any]:
-        """The fields of a result that follow from the model's output, which has a row for each problem."""
-        metrics, layout = self.problems.subject.named(output), self.layout
-        found = {"objective": self.objective(layout.lanes, metrics), "metrics": output}
+        """Return the fields of a result that follow from the model's output, which has a row for each problem."""
+        metrics, layout = self.problems.named(output), self.problems.layout
+        found = {"objective": self.objective(self.rows, metrics), "metrics": output}
         return self.limits.judge(metrics, layout) | layout.shaped(found) | {"layout": layout}
+
+    def record(self, watch: Watch, decision: Rows, objective: np.ndarray, violation: np.ndarray) -> None:
+        """Tell `watch` the best decision so far of every problem. Each array has the rows first."""
+        watch.record(self.problems.layout.shaped(decision | {self.label: objective}), not violation.any())
+
+    def prices_at(self, multipliers: np.ndarray, metrics: Mapping[str, Any]) -> np.ndarray:
+        """Return the change of the best objective per unit of each limit, (row, limit), from a run's multipliers."""
+        bounds = np.where(np.isinf(self.bounds), 0, self.bounds)
+        step = 1e-6 * np.where(bounds == 0, 1, abs(bounds))
+        excess_per_unit = excess(bounds + step, bounds, margin=0) / step
+        binds = excess(self.limits.values(metrics, len(bounds)), self.bounds) > -_SLACK
+        return np.where(binds, -multipliers * excess_per_unit * self.limits.signs, 0.0)
+
+    def prices_by_key(self, prices: np.ndarray) -> dict[str, np.ndarray]:
+        """Return prices with axes (row, limit) under the user's keys. One limit on several entries has one price."""
+        found = {}
+        for key, given in self.stated.items():
+            metric, *entry = numbered(key, self.problems.layout.classes).split(".")
+            shape = self.problems.shapes[metric]
+            own = [keys.root(label) == metric for label in self.limits.labels]
+            both_sides = prices[:, own].reshape(len(prices), -1, *shape).sum(1)
+            price = both_sides[(slice(None), *map(int, entry))]
+            found[key] = price.reshape(len(price), -1).sum(1) if _is_one_limit(given, price.ndim - 1) else price
+        return found

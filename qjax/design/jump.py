@@ -1,6 +1,7 @@
 """The best table of jump probabilities, and the threshold policy nearest to it."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -8,12 +9,13 @@ import numpy as np
 
 from qjax._declare import Field, Static
 from qjax._numerics.ranges import WHOLE
-from qjax.design import neighbours, plots
+from qjax.design import neighbours, plots, summaries
+from qjax.design.descent import ROUNDS, Candidate
 from qjax.design.goal import Goal
-from qjax.design.programs import Rows
-from qjax.design.question import read_question
-from qjax.design.results import Decision, Design, History, in_float64
-from qjax.design.subject import ModelSubject
+from qjax.design.problems import Rows, read_problems
+from qjax.design.progress import watching
+from qjax.design.results import Decision, History, in_float64
+from qjax.design.summaries import Explained, number
 from qjax.design.variables import Bounded
 from qjax.models import priority
 
@@ -37,8 +39,8 @@ class ThresholdPolicy(Decision):
 
 
 @dataclasses.dataclass(kw_only=True, repr=False)
-class JumpDesign(Design):
-    """The result of `jump_probabilities`."""
+class JumpDesign(Explained):
+    """The result of `jump_probabilities`. Its `baseline` is the system with no jumps."""
 
     jump: np.ndarray
     objective: Any
@@ -46,9 +48,14 @@ class JumpDesign(Design):
 
     @property
     def decision(self) -> dict[str, tuple[Any, Field]]:
-        rule = self.threshold
-        policy = {"thresholds": rule.thresholds, "threshold_gap": rule.gap, "threshold_feasible": rule.feasible}
-        return {name: (v, Field()) for name, v in ({"jump": self.jump, "objective": self.objective} | policy).items()}
+        values = {
+            "jump": self.jump,
+            "objective": self.objective,
+            "thresholds": self.threshold.thresholds,
+            "threshold_gap": self.threshold.gap,
+            "threshold_feasible": self.threshold.feasible,
+        }
+        return {name: (value, Field()) for name, value in values.items()}
 
     def plot(self, axes: Any = None) -> "Figure":
         """Draw the table and the threshold policy."""
@@ -56,6 +63,7 @@ class JumpDesign(Design):
 
 
 def _table(thresholds: np.ndarray, high_buffer: int) -> np.ndarray:
+    """Return thresholds with axes (..., l) as tables of zeros and ones with axes (..., h, l)."""
     return (np.arange(high_buffer)[:, None] < thresholds[..., None, :]).astype(float)
 
 
@@ -63,19 +71,75 @@ def _decide(jump: Any, _: None) -> Rows:
     return {"jump": jump}
 
 
-def _thresholds(goal: Goal, lane: int, jump: np.ndarray, best: float) -> np.ndarray:
+def _thresholds(goal: Goal, row: int, jump: np.ndarray, objective: float) -> np.ndarray:
     """Round each column of a table to a threshold, and move thresholds as little as the limits and the cost require."""
     high_buffer, columns = jump.shape
-    nearest = np.vstack([np.zeros(columns), np.cumsum(1 - 2 * jump, 0)]).argmin(0)
+    distance_by_threshold = np.vstack([np.zeros(columns), np.cumsum(1 - 2 * jump, 0)])
+    nearest = distance_by_threshold.argmin(0)
     level = np.arange(high_buffer + 1)[:, None]
-
-    def score(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        tables = _table(points, high_buffer)
-        violation, objective = goal.score(np.full(len(points), lane), {"jump": tables})
-        return violation, objective + _TOLL * abs(best) * abs(tables - jump).sum((1, 2))
-
     starts = np.vstack([np.minimum(nearest, level), np.maximum(nearest, level)])
-    return neighbours.explore(starts, lambda point: np.clip(neighbours.steps(point), 0, high_buffer), score, _PATIENCE)
+
+    def score(candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tables = _table(candidates, high_buffer)
+        violations, objectives = goal.score(np.full(len(candidates), row), {"jump": tables})
+        states_changed = abs(tables - jump).sum((1, 2))
+        return violations, objectives + _TOLL * abs(objective) * states_changed
+
+    def around(thresholds: np.ndarray) -> np.ndarray:
+        return np.clip(neighbours.steps(thresholds), 0, high_buffer)
+
+    return neighbours.explore(starts, around, score, _PATIENCE)
+
+
+def _rule_in_words(thresholds: np.ndarray, high_buffer: int) -> list[str]:
+    """Return a line for each run of lengths of the L-buffer that share a threshold."""
+    lines = []
+    for threshold, run in itertools.groupby(range(len(thresholds)), key=lambda length: thresholds[length]):
+        first, *rest = run
+        if rest:
+            when = f"with {first} to {rest[-1]} calls in the L-buffer"
+        elif first == len(thresholds) - 1:
+            when = "with the L-buffer full"
+        else:
+            when = f"with {first} in the L-buffer"
+        if threshold == 0:
+            lines.append(f"  {when}, never")
+        elif threshold == high_buffer:
+            lines.append(f"  {when}, whenever the H-buffer has room")
+        else:
+            lines.append(f"  {when}, if the H-buffer holds fewer than {threshold}")
+    return lines
+
+
+def _table_in_words(jump: np.ndarray, thresholds: np.ndarray, gap: float, rule_is_feasible: bool) -> list[str]:
+    """Return sentences on the threshold policy of one problem, and on where the best table departs from it."""
+    lines = ["An L-call jumps to the H-buffer:", *_rule_in_words(thresholds, len(jump))]
+    departure = abs(jump - _table(thresholds, len(jump)))
+    departs = np.argwhere(departure > 0.005)
+    if not len(departs):
+        return lines
+    if len(departs) <= 3:
+        chances = [f"{jump[h, low]:.2f} at h = {h}, l = {low}" for h, low in departs]
+        lines.append(f"The best table differs only in jumping with a chance of {'; '.join(chances)}.")
+    else:
+        lines.append(f"The best table, `jump`, differs from this rule in {len(departs)} states.")
+    if rule_is_feasible:
+        lines.append(f"The rule alone meets the limits, with an objective that is {100 * gap:.2g}% worse.")
+    else:
+        lines.append("The rule alone does not meet the limits.")
+    return lines
+
+
+def _prices_in_words(goal: Goal, row: int, prices: np.ndarray) -> list[str]:
+    """Return a sentence for each limit of one problem on what loosening it would buy."""
+    lines = []
+    for limit in np.flatnonzero(prices).tolist():
+        step = abs(goal.bounds[row, limit]) / 100 or 0.01
+        name, gain = summaries.limit_name(goal, row, limit), number(abs(prices[limit]) * step)
+        lines.append(f"Loosening {name} by {number(step)} would lower {goal.label} by about {gain}.")
+    if not lines and np.isfinite(goal.bounds[row]).any():
+        return ["No limit binds, so a looser one would buy nothing."]
+    return lines
 
 
 @in_float64
@@ -91,9 +155,10 @@ def jump_probabilities(
     optimizer: Any = None,
     steps: int = 5000,
     points: Any = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
 ) -> JumpDesign:
-    """The table `jump[h, l]` that minimises a metric of `priority.exact` under limits on others.
+    """Return the table `jump[h, l]` that minimises a metric of `priority.exact` under limits on others.
 
     Args:
         high_rate, low_rate, service_rate, high_buffer, low_buffer: as in `priority.exact`. Rates may be batched.
@@ -102,37 +167,75 @@ def jump_probabilities(
         optimizer: any optax optimiser, in place of the default.
         steps: evaluations of the gradient.
         points, columns: a table with the rates and limits of a problem in each row, as for `smallest`.
+        progress: show a bar. By default on in a terminal or notebook.
     """
     rates = {"high_rate": high_rate, "low_rate": low_rate, "service_rate": service_rate}
-    high, low = Static("").read("high_buffer", high_buffer), Static("", WHOLE).read("low_buffer", low_buffer)
-    fixed = {key: rate for key, rate in rates.items() if rate is not None} | {"high_buffer": high, "low_buffer": low}
-    question = read_question(priority.exact, fixed, points, columns, ["limits"], ["jump"])
-    limits = {"high_loss": 0.01} if limits is None and not question.options else limits
-    goal = Goal(ModelSubject(question, ["jump"]), minimize, limits, {})
-    problems, layout, lanes = goal.problems, goal.layout, goal.layout.lanes
-    problems.warn()
-    table = Bounded(np.full((layout.count, high, low + 1), 0.5), 0, 1)
-    run = goal.descend(
-        _decide, ["jump"], None, table, table.encode()[:, None], steps=steps, optimizer=optimizer
-    ).winners()
+    high_buffer = Static("").read("high_buffer", high_buffer)
+    low_buffer = Static("", WHOLE).read("low_buffer", low_buffer)
+    fixed = {key: rate for key, rate in rates.items() if rate is not None}
+    fixed |= {"high_buffer": high_buffer, "low_buffer": low_buffer}
+    problems = read_problems(priority.exact, fixed, ["jump"], points, columns, ["limits"])
+    if limits is None and not problems.options:
+        limits = {"high_loss": 0.01}
+    goal = Goal.read(problems, minimize, limits, {})
+    problems, layout = goal.problems, goal.problems.layout
+    problems.warn_of_skipped()
+    table = Bounded(np.full((layout.count, high_buffer, low_buffer + 1), 0.5), 0, 1)
 
-    thresholds = np.stack(
-        [_thresholds(goal, lane, run.best.values[lane], run.best.objective[lane]) for lane in range(len(lanes))]
-    )
-    rule = _table(thresholds, high)
-    policy = goal.outcome(problems.afresh({"jump": rule}))
+    with watching("jump_probabilities", progress, ROUNDS + layout.count, "rounds") as watch:
+
+        def after_round(best: Candidate) -> None:
+            goal.record(watch, {"jump": best.values.round(3)}, best.objective, best.violation)
+            watch.advance()
+
+        options = {"steps": steps, "optimizer": optimizer, "after_round": after_round}
+        run = goal.descend(_decide, ["jump"], None, table, table.encode()[:, None], **options).winners()
+        thresholds = np.zeros((layout.count, low_buffer + 1), int)
+        for row in goal.rows:
+            thresholds[row] = _thresholds(goal, row, run.best.values[row], run.best.objective[row])
+            watch.advance()
+
+    rule = _table(thresholds, high_buffer)
+    at_rule = problems.results({"jump": rule})
+    policy = goal.outcome(at_rule)
+    rule_is_feasible = policy["feasible"].ravel()[layout.kept]
+    rule_objective = goal.objective(goal.rows, problems.named(at_rule))
     # A descent only approaches 0 and 1, so where the optimum has no randomness the rule is the better table.
-    violation, objective = goal.score(lanes, {"jump": rule})
-    violation = np.where(policy["feasible"].ravel()[layout.kept], 0, np.maximum(violation, np.finfo(float).eps))
-    exact = (violation < run.best.violation) | ((violation == run.best.violation) & (objective <= run.best.objective))
-    jump = np.where(exact[:, None, None], rule, run.best.values)
-    best = goal.outcome(problems.afresh({"jump": jump}))
-    gap = (policy["objective"] - best["objective"]) / np.maximum(abs(best["objective"]), np.finfo(float).tiny)
+    violation = np.maximum(goal.score(goal.rows, {"jump": rule})[0], np.finfo(float).eps)
+    violation[rule_is_feasible] = 0
+    as_good = (violation == run.best.violation) & (rule_objective <= run.best.objective)
+    rule_is_best = (violation < run.best.violation) | as_good
+    jump = np.where(rule_is_best[:, None, None], rule, run.best.values)
+
+    at_best, baseline = problems.results({"jump": jump}), problems.results({"jump": np.zeros_like(jump)})
+    best, before, after = goal.outcome(at_best), problems.named(baseline), problems.named(at_best)
+    objective = goal.objective(goal.rows, after)
+    gap = (rule_objective - objective) / np.maximum(abs(objective), np.finfo(float).tiny)
+    prices = goal.prices_at(run.multipliers, after)
+
+    paragraphs = []
+    for row, violations in enumerate(summaries.violations_by_row(layout, best["violations"])):
+        lines = _table_in_words(jump[row], thresholds[row], gap[row], rule_is_feasible[row])
+        lines += ["From no jumps to the best table:", *summaries.comparison(goal, row, before, after)]
+        if violations:
+            prices[row] = np.nan
+            lines = [summaries.unmet(violations), *lines]
+        else:
+            lines += _prices_in_words(goal, row, prices[row])
+        if not run.converged[row]:
+            advice = f"Try steps = {4 * steps}" + (", or looser limits." if violations else ".")
+            lines.append(f"The search had not come to rest, so a better table may exist. {advice}")
+        paragraphs.append(lines)
+
+    found = {"thresholds": thresholds, "gap": gap, "jump": rule}
     return JumpDesign(
         jump=layout.shaped(jump),
-        threshold=ThresholdPolicy(thresholds=layout.shaped(thresholds), gap=gap, jump=layout.shaped(rule), **policy),
+        threshold=ThresholdPolicy(**layout.shaped(found), **policy),
         converged=layout.shaped(run.converged),
         history=layout.shaped(History(run.objective, run.violation)),
         headline=(goal.label, best["objective"]),
+        summary=summaries.joined(layout, paragraphs),
+        baseline=layout.shaped(baseline),
+        prices=layout.shaped(goal.prices_by_key(prices)),
         **best,
     )

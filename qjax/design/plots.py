@@ -8,26 +8,31 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LINES = 10
+_MAX_LINES = 10
 
 
 def _panel(axes: Any) -> Any:
+    """Return the given axes, or those of a new figure."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(5.6, 3.8), layout="constrained").add_subplot() if axes is None else axes
 
 
 def _scale(values: np.ndarray) -> str:
+    """Return "log" for positive values that span more than a factor of 20, and else "linear"."""
     finite = values[np.isfinite(values)]
-    return "log" if finite.size and finite.min() > 0 and finite.max() > 20 * finite.min() else "linear"
+    spans_decades = finite.size and finite.min() > 0 and finite.max() > 20 * finite.min()
+    return "log" if spans_decades else "linear"
 
 
 def _mark(panel: Any, x: np.ndarray, y: np.ndarray, label: str) -> None:
+    """Draw red crosses at these points, if there are any."""
     if len(x):
         panel.plot(x, y, "x", color="tab:red", markersize=6, label=label)
 
 
 def _finish(panel: Any) -> "Figure":
+    """Add a grid, and a legend if anything has a label, and return the figure."""
     panel.grid(alpha=0.3)
     if len(panel.get_legend_handles_labels()[0]) > 0:
         panel.legend(fontsize=8)
@@ -35,9 +40,11 @@ def _finish(panel: Any) -> "Figure":
 
 
 def convergence(objective: np.ndarray, violation: np.ndarray, label: str, axes: Any = None) -> "Figure":
-    """The objective after each round, for the first few problems of a table."""
+    """Draw the objective after each round, for the first few problems. Both arrays have axes (..., round)."""
     panel = _panel(axes)
-    values, broken = (np.reshape(a, (-1, a.shape[-1]))[:_MOST_LINES] for a in (objective, violation > 1e-4))
+    rounds = objective.shape[-1]
+    values = objective.reshape(-1, rounds)[:_MAX_LINES]
+    broken = violation.reshape(-1, rounds)[:_MAX_LINES] > 1e-4
     panel.plot(values.T, ".-", linewidth=1)
     _mark(panel, np.nonzero(broken)[1], values[broken], "a limit is broken by over 0.01%")
     panel.set(xlabel="round", ylabel=label, yscale=_scale(values), title="Convergence")
@@ -46,7 +53,7 @@ def convergence(objective: np.ndarray, violation: np.ndarray, label: str, axes: 
 
 
 def jump_table(jump: np.ndarray, thresholds: np.ndarray, axes: Any = None) -> "Figure":
-    """The chance of a jump in each state, with the border of the threshold policy."""
+    """Draw the chance of a jump in each state (h, l), with the border of the threshold policy."""
     if jump.ndim != 2:
         raise ValueError(f"one jump table can be drawn, and this result holds {jump.shape[:-2]}: solve one problem")
     panel = _panel(axes)
@@ -64,7 +71,7 @@ def jump_table(jump: np.ndarray, thresholds: np.ndarray, axes: Any = None) -> "F
 def curves(
     x: np.ndarray, lines: Mapping[str, tuple[np.ndarray, np.ndarray]], xlabel: str, ylabel: str, axes: Any = None
 ) -> "Figure":
-    """Answers against what was swept. Each line has its values and where they are feasible; crosses mark the rest."""
+    """Draw answers against what was swept. A line is its values and where they are feasible; the rest get crosses."""
     panel, order = _panel(axes), np.argsort(x)
     for label, (y, feasible) in lines.items():
         shown = np.where(feasible, y, np.nan)[order]
@@ -76,7 +83,7 @@ def curves(
 
 
 def split(capacities: np.ndarray, secondary: int, axes: Any = None) -> "Figure":
-    """The units of each primary and of the secondary."""
+    """Draw the units of each primary and of the secondary."""
     if capacities.ndim != 1:
         raise ValueError(f"one split can be drawn, and this result holds {capacities.shape[:-1]}: solve one problem")
     panel, count = _panel(axes), len(capacities)

@@ -1,15 +1,18 @@
 """What every function of `qjax.design` returns, and the float64 scope in which it works."""
 
+import contextlib
 import dataclasses
 import functools
+import inspect
 import textwrap
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
-from qjax._backend.tracing import own_settings
+from qjax._backend.tracing import is_staging, own_settings
 from qjax._declare import Field, fields_of
 from qjax.design import plots
 from qjax.design.layout import Layout
@@ -20,48 +23,83 @@ if TYPE_CHECKING:
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_MOST_VIOLATIONS = 5
+_MAX_TROUBLES = 5  # that a message lists
 
 
 class DesignWarning(UserWarning):
-    """An answer rests on a formula that is far from the real system."""
+    """An answer needs a second look: it rests on a guess, or on a formula that is far from the real system."""
 
 
-def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a function in float64, whatever the caller's setting."""
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the line of the user's code that called qjax."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "qjax":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
-    @functools.wraps(function)
+
+def in_float64(search: Callable[P, T]) -> Callable[P, T]:
+    """Make a search run in float64, whatever the caller's setting, and refuse to run under a JAX transformation."""
+    when_traced = (
+        f"design.{search.__name__} searches with concrete values, so it cannot run under jit, vmap or grad. For a "
+        "least or greatest value as a JAX function, use design.required or design.admissible. For many problems at "
+        "once, pass arrays."
+    )
+
+    @functools.wraps(search)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with own_settings():
-            return function(*args, **kwargs)
+        if _holds_tracer([*args, *kwargs.values()]) or is_staging():
+            raise ValueError(when_traced)
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(own_settings())
+            except ValueError as error:  # JAX does not let a transformed function set its mesh
+                raise ValueError(when_traced) from error
+            return search(*args, **kwargs)
 
     return scoped
 
 
-def _plain(leaf: Any) -> Any:
-    """A NumPy array, which keeps its digits outside the scope, or a lone number. Flags and counts become Python's."""
+def _holds_tracer(value: Any) -> bool:
+    """Return whether an argument holds a tracer. The keys of a user's dict need not be sortable, as a pytree's must."""
+    if isinstance(value, Mapping):
+        return any(map(_holds_tracer, value.values()))
+    leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Mapping))
+    return any(
+        _holds_tracer(leaf) if isinstance(leaf, Mapping) else isinstance(leaf, jax.core.Tracer) for leaf in leaves
+    )
+
+
+def _as_numpy(leaf: Any) -> Any:
+    """Return an array as NumPy's, which keeps its digits outside float64. A lone flag or count becomes Python's."""
     if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
         return leaf
-    array = np.array(leaf)
-    return array if array.ndim else array[()] if array.dtype.kind == "f" else array.item()
+    array = np.require(leaf, requirements=["WRITEABLE", "ENSUREARRAY"])
+    if array.ndim:
+        return array
+    return array[()] if array.dtype.kind == "f" else array.item()
 
 
-def _block(title: str, entries: dict[str, str]) -> str:
-    """Entries a line each. The later lines of an array or a message line up under its first."""
-    lines = [
-        f"{name}=" + (text if text.endswith("\n)") else text.replace("\n", "\n" + " " * (len(name) + 1))) + ","
-        for name, text in entries.items()
-    ]
+def _as_call(title: str, entries: dict[str, str]) -> str:
+    """Return the text `title(name=text, ...)` with a line for each entry. An array's lines start in one column."""
+    lines = []
+    for name, text in entries.items():
+        is_nested_call = text.endswith("\n)")
+        aligned = text if is_nested_call else text.replace("\n", "\n" + " " * len(f"{name}="))
+        lines.append(f"{name}={aligned},")
     return "\n".join([f"{title}(", textwrap.indent("\n".join(lines), "    "), ")"])
 
 
 def _text(value: Any, digits: str = ".6g") -> str:
-    """A value with six digits. Of a model's distributions only the shape is shown."""
-    if fields := fields_of(type(value)):
-        fields = {name: field for name, field in fields.items() if getattr(value, name) is not None}
-        texts = {name: _text(getattr(value, name)) for name in fields}
-        hidden = {name: f"<shape {np.shape(getattr(value, name))}>" for name in fields if fields[name].distribution}
-        return _block(type(value).__name__, texts | hidden)
+    """Return a value as text, with numbers in the format `digits`. Of a distribution only the shape is shown."""
+    fields = fields_of(type(value))
+    if fields:
+        entries = {}
+        for name, field in fields.items():
+            entry = getattr(value, name)
+            if entry is not None:
+                entries[name] = f"<shape {np.shape(entry)}>" if field.distribution else _text(entry)
+        return _as_call(type(value).__name__, entries)
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {_text(entry)}" for key, entry in value.items()) + "}"
     if isinstance(value, np.ndarray | np.generic):
@@ -92,31 +130,31 @@ class Decision:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            setattr(self, name, jax.tree.map(_plain, value))
+            if name != "violations":  # they hold no arrays, and a large table may have very many
+                setattr(self, name, jax.tree.map(_as_numpy, value))
 
     @property
     def skipped(self) -> dict[int, str]:
-        """Why each problem that was not solved was not, by its row in the flattened table. Its results are NaN."""
+        """Why each skipped problem was not solved, by its position in the flattened table. Its results are NaN."""
         return self.layout.skipped
 
     @property
     def message(self) -> str:
         """The verdict in words."""
-        said = [*self.violations, *(f"{self.layout.name(row)} was skipped: {why}" for row, why in self.skipped.items())]
-        more = len(said) - _MOST_VIOLATIONS
-        return (
-            "\n".join([*map(str, said[:_MOST_VIOLATIONS]), *[f"and {more} more"] * (more > 0)]) or "every limit is met"
-        )
+        troubles = [*self.violations, *(f"{self.layout.name(i)} was skipped: {why}" for i, why in self.skipped.items())]
+        lines = [str(trouble) for trouble in troubles[:_MAX_TROUBLES]]
+        if len(troubles) > len(lines):
+            lines.append(f"and {len(troubles) - len(lines)} more")
+        return "\n".join(lines) or "every limit is met"
 
     def __repr__(self) -> str:
-        last = ("feasible", "converged", "metrics")
-        names = [f.name for f in dataclasses.fields(self) if f.repr and f.name not in last] + list(last)
-        texts = {
-            name: _text(getattr(self, name), ".3f" if name == "jump" else ".6g") for name in names if name in vars(self)
-        }
-        return _block(
-            type(self).__name__, ({"message": self.message} if self.violations or self.skipped else {}) | texts
-        )
+        last = ["feasible", "converged", "metrics"]
+        names = [field.name for field in dataclasses.fields(self) if field.repr and field.name not in last] + last
+        entries = {"message": self.message} if self.violations or self.skipped else {}
+        for name in names:
+            if vars(self).get(name) is not None:
+                entries[name] = _text(getattr(self, name), ".3f" if name == "jump" else ".6g")
+        return _as_call(type(self).__name__, entries)
 
 
 @dataclasses.dataclass(kw_only=True, repr=False)

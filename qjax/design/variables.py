@@ -10,24 +10,28 @@ from jax import Array
 
 from qjax._numerics.ranges import NON_NEGATIVE, POSITIVE, REAL, as_numbers, require
 
-_INSET = 1e-3  # a start on a bound moves this far inside, where it has a slope
+_INSET = 1e-3  # a start on a bound moves this far inside, where its gradient is not 0
 
 
 def _stretch(free: Array) -> Array:
-    """A logit or logarithm. It moves faster far from 0, so that a variable pressed against a bound can come back."""
+    """Return the logit or logarithm that a free number stands for.
+
+    It moves faster far from 0, so that a variable pressed against a bound can come back.
+    """
     return 2 * jnp.sinh(free / 2)
 
 
 def shrink(logit: Any) -> Any:
-    """The free number that stands for a logit or a logarithm."""
+    """Return the free number that stands for a logit or a logarithm."""
     return 2 * np.arcsinh(logit / 2)
 
 
-_SATURATED, _FARTHEST = shrink(50.0), shrink(300.0)
+_SATURATED = shrink(50.0)  # the largest free number towards a bound
+_FARTHEST = shrink(300.0)  # and the largest towards infinity
 
 
-class Variable:
-    """What the kinds share. Starts and bounds are data to compiled code, so new ones compile nothing."""
+class Encoded:
+    """The base of every kind of variable. Starts and bounds are data to compiled code, so new ones compile nothing."""
 
     start: Any
 
@@ -39,26 +43,26 @@ class Variable:
         )
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some attributes changed, unchecked."""
+        """Return a copy with some attributes changed, unchecked."""
         copy = object.__new__(type(self))
         vars(copy).update(vars(self) | changes)
         return copy
 
     def encode(self) -> np.ndarray:
-        """The free numbers that stand for the start."""
+        """Return the free numbers that stand for the start."""
         raise NotImplementedError
 
     def decode(self, free: Array) -> Array:
-        """The value that free numbers stand for."""
+        """Return the value that free numbers stand for."""
         raise NotImplementedError
 
     def confine(self, free: Array) -> Array:
-        """Free numbers held near enough to find their way back."""
+        """Return free numbers clipped to a range from which the descent can still come back."""
         raise NotImplementedError
 
 
 @dataclasses.dataclass
-class Bounded(Variable):
+class Bounded(Encoded):
     """Real numbers in [low, high]. Either end may be infinite, and all three arguments broadcast.
 
     Steps are relative to the distance from the nearer bound, so 1e-9 is as easy to reach as 1e9.
@@ -77,22 +81,23 @@ class Bounded(Variable):
 
     def encode(self) -> np.ndarray:
         inset = _INSET * np.minimum(self.high - self.low, np.maximum(abs(self.start), 1)) + np.finfo(float).tiny
-        above, below = (
-            np.log(np.where(np.isinf(gap), 1, np.where(gap > 0, gap, inset)))
-            for gap in (self.start - self.low, self.high - self.start)
-        )
-        return shrink(above - below)
+
+        def log_of(gap: np.ndarray) -> np.ndarray:
+            """Return the logarithm of the distance to a bound, or 0 if there is no bound."""
+            positive = np.where(gap > 0, gap, inset)
+            return np.log(np.where(np.isinf(gap), 1, positive))  # type: ignore[no-any-return]
+
+        return shrink(log_of(self.start - self.low) - log_of(self.high - self.start))
 
     def decode(self, free: Array) -> Array:
         floored, capped = jnp.isfinite(self.low), jnp.isfinite(self.high)
         low, high = jnp.where(floored, self.low, 0.0), jnp.where(capped, self.high, 0.0)
         logit = _stretch(free)
-        gap = (high - low) * jax.nn.sigmoid(jnp.where(logit < 0, logit, -logit))
-        return jnp.select(
-            [floored & capped, floored, capped],
-            [jnp.where(logit < 0, low + gap, high - gap), low + jnp.exp(logit), high - jnp.exp(-logit)],
-            self.start + jnp.maximum(abs(self.start), 1) * jnp.sinh(logit),
-        )
+        gap_to_nearer = (high - low) * jax.nn.sigmoid(jnp.where(logit < 0, logit, -logit))
+        between = jnp.where(logit < 0, low + gap_to_nearer, high - gap_to_nearer)
+        above_low, below_high = low + jnp.exp(logit), high - jnp.exp(-logit)
+        unbounded = self.start + jnp.maximum(abs(self.start), 1) * jnp.sinh(logit)
+        return jnp.select([floored & capped, floored, capped], [between, above_low, below_high], unbounded)
 
     def confine(self, free: Array) -> Array:
         return jnp.clip(
@@ -116,7 +121,7 @@ class Whole(Bounded):
 
 
 @dataclasses.dataclass
-class Simplex(Variable):
+class Simplex(Encoded):
     """Shares that are not negative and sum to `total` along the last axis. `start` gives their proportions."""
 
     start: Any
@@ -142,8 +147,8 @@ class Simplex(Variable):
 
 
 def is_variable(node: Any) -> bool:
-    """Whether a node of a pytree is one variable."""
-    return isinstance(node, Variable)
+    """Return whether a node of a pytree is one variable."""
+    return isinstance(node, Encoded)
 
 
 def each(method: str, variables: Any, *trees: Any) -> Any:

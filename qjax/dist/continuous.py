@@ -10,14 +10,19 @@ from jax.scipy.special import gammaln, ndtr
 
 from qjax._numerics.incomplete import gamma_tails
 from qjax._numerics.ranges import NON_NEGATIVE, POSITIVE, Range
-from qjax._numerics.special import log, precision
-from qjax.dist.law import Continuous, draw_index, sums_to_one
+from qjax._numerics.special import log, precision, ratio
+from qjax.dist.law import Continuous, Rule, draw_index, sums_to_one
 
 
 def _from_zero(x: Any) -> Array:
-    """x as an array, 0 where it is negative. Unlike `maximum`, it keeps the whole slope at 0."""
+    """Return x as an array, with 0 where it is negative. At 0 the derivative is 1, where `maximum` would give 1/2."""
     x = jnp.asarray(x, float)
     return jnp.where(x < 0, 0.0, x)
+
+
+def _finite(x: Array) -> Array:
+    """Return x with a huge number in place of infinity, so that its logarithm and its derivatives stay finite."""
+    return jnp.minimum(x, precision().max ** 0.75)
 
 
 class Exponential(Continuous):
@@ -48,6 +53,7 @@ class Gamma(Continuous):
         self._set(mean=mean, shape=shape)
 
     def _tails(self, x: Any) -> tuple[Array, Array, Array]:
+        """Return the cdf and the survival at x, and the density of X × rate."""
         return gamma_tails(self.shape, _from_zero(x) * (self.shape / self.mean))
 
     def cdf(self, x: Any) -> Array:
@@ -70,8 +76,8 @@ class Uniform(Continuous):
     def __init__(self, low: Any, high: Any) -> None:
         self._set(low=low, high=high)
 
-    def _rules(self) -> Iterator[tuple[str, Any, Any, str]]:
-        yield "high", self.high, self.high > self.low, "be > low"
+    def _rules(self) -> Iterator[Rule]:
+        yield Rule("high", self.high, self.high > self.low, "be > low")
 
     def stand_in(self) -> Self:
         return self.unchecked(low=0.0, high=1.0)
@@ -101,13 +107,16 @@ class LogNormal(Continuous):
         self._set(mean=mean, cv=cv)
 
     def normal(self) -> tuple[Array, Array]:
-        """The mean and standard deviation of log X."""
+        """Return the mean and the standard deviation of log X."""
         variance = jnp.log1p(self.cv**2.0)
         return jnp.log(self.mean) - variance / 2, jnp.sqrt(variance)
 
     def _beyond(self, x: Any, side: float) -> Array:
-        x, (centre, spread) = _from_zero(x), self.normal()
-        score = (log(jnp.where(x == 0, 1.0, jnp.minimum(x, precision().max ** 0.75))) - centre) / spread
+        """Return the chance of a value above x if `side` is 1, and of one up to x if it is −1."""
+        x = _from_zero(x)
+        centre, spread = self.normal()
+        log_x = log(jnp.where(x == 0, 1.0, _finite(x)))
+        score = (log_x - centre) / spread
         return jnp.where(x == 0, (1 + side) / 2, ndtr(-side * score))
 
     def cdf(self, x: Any) -> Array:
@@ -131,24 +140,27 @@ class HyperExponential(Continuous):
         self._set(mean=mean, cv=cv)
 
     def phases(self) -> list[tuple[Array, Exponential]]:
-        """The weight and the law of each phase. Each phase carries half of the mean."""
-        square = (self.cv**2.0 - 1) / (self.cv**2.0 + 1)
-        # The root has no slope at cv = 1, but the mixture is even in it: a nudge below round-off keeps the right one.
-        gap = jnp.sqrt(square + precision().eps)
+        """Return the weight and the law of each of the two phases. Each phase carries half of the mean."""
+        squared_gap = (self.cv**2.0 - 1) / (self.cv**2.0 + 1)
+        # The weights are (1 ± gap)/2. The square root has no derivative at cv = 1, but the mixture depends on the gap
+        # only through its square, so a nudge of one round-off gives the right derivative there.
+        gap = jnp.sqrt(squared_gap + precision().eps)
         rare = 1 / ((self.cv**2.0 + 1) * (1 + gap))
         return [(weight, Exponential.unchecked(mean=self.mean / (2 * weight))) for weight in (1 - rare, rare)]
 
     def cdf(self, x: Any) -> Array:
-        return jnp.add(*(weight * phase.cdf(x) for weight, phase in self.phases()))
+        common, rare = (weight * phase.cdf(x) for weight, phase in self.phases())
+        return common + rare
 
     def survival(self, x: Any) -> Array:
-        return jnp.add(*(weight * phase.survival(x) for weight, phase in self.phases()))
+        common, rare = (weight * phase.survival(x) for weight, phase in self.phases())
+        return common + rare
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        choice, length = jax.random.split(key)
-        (weight, first), (_, second) = self.phases()
-        mean = jnp.where(jax.random.uniform(choice, shape) < weight, first.mean, second.mean)
-        return mean * jax.random.exponential(length, shape)
+        phase_key, length_key = jax.random.split(key)
+        (common_weight, common), (_, rare) = self.phases()
+        is_common = jax.random.uniform(phase_key, shape) < common_weight
+        return jnp.where(is_common, common.mean, rare.mean) * jax.random.exponential(length_key, shape)
 
 
 class Pareto(Continuous):
@@ -162,10 +174,11 @@ class Pareto(Continuous):
 
     @property
     def scale(self) -> Any:
-        """mean × (shape − 1)."""
+        """The scale parameter, mean × (shape − 1)."""
         return self.mean * (self.shape - 1)
 
     def _hazard(self, x: Any) -> Array:
+        """Return the cumulative hazard, −log P(X > x)."""
         return self.shape * jnp.log1p(_from_zero(x) / self.scale)
 
     def cdf(self, x: Any) -> Array:
@@ -189,18 +202,29 @@ class Weibull(Continuous):
 
     @property
     def scale(self) -> Array:
-        """mean / Γ(1 + 1/shape)."""
-        return self.mean * jnp.exp(-gammaln(1 + 1 / self.shape))
+        """The scale parameter, mean / Γ(1 + 1/shape). It underflows at small shapes, so qjax uses its logarithm."""
+        return self.mean * jnp.exp(-self.log_mean_over_scale)
+
+    @property
+    def log_mean_over_scale(self) -> Array:
+        """log Γ(1 + 1/shape)."""
+        return gammaln(1 + 1 / self.shape)
 
     @property
     def cv(self) -> Array:
         """The standard deviation over the mean."""
-        return jnp.sqrt(jnp.expm1(gammaln(1 + 2 / self.shape) - 2 * gammaln(1 + 1 / self.shape)))
+        log_second_moment = gammaln(1 + 2 / self.shape) - 2 * self.log_mean_over_scale  # of X/mean
+        return jnp.exp(log_second_moment / 2) * jnp.sqrt(-jnp.expm1(-log_second_moment))
 
     def _hazard(self, x: Any) -> Array:
-        y = jnp.minimum(_from_zero(x), precision().max ** 0.75) / self.scale
-        logs = jnp.minimum(self.shape * log(jnp.where(y > 0, y, 1.0)), 10.0)  # no survival is left beyond
-        return jnp.where(y > 0, jnp.exp(logs), jnp.where(self.shape == 1, y, jnp.where(self.shape == 2, y**2, 0.0)))
+        """Return the cumulative hazard, −log P(X > x) = (x/scale)^shape."""
+        in_means = _finite(_finite(_from_zero(x)) * ratio(1.0, self.mean, jnp.nan))
+        log_in_scales = log(jnp.where(in_means == 0, 1.0, in_means)) + self.log_mean_over_scale
+        log_hazard = jnp.minimum(self.shape * log_in_scales, 10.0)  # no survival is left beyond
+        # At x = 0 the value is 0, and these forms keep the derivatives in x for the two shapes that have any.
+        zero = jnp.where(in_means == 0, in_means, 0.0)
+        at_zero = jnp.where(self.shape == 1, zero, 0.0) + jnp.where(self.shape == 2, jnp.pi / 4 * zero**2, 0.0)
+        return jnp.where(in_means == 0, at_zero, jnp.exp(log_hazard))
 
     def cdf(self, x: Any) -> Array:
         return -jnp.expm1(-self._hazard(x))
@@ -209,7 +233,8 @@ class Weibull(Continuous):
         return jnp.exp(-self._hazard(x))
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return self.scale * jax.random.exponential(key, shape) ** (1 / self.shape)
+        hazard = jnp.maximum(jax.random.exponential(key, shape), precision().tiny)
+        return self.mean * jnp.exp(jnp.log(hazard) / self.shape - self.log_mean_over_scale)
 
 
 class Deterministic(Continuous):
@@ -241,6 +266,7 @@ class Atoms(Continuous):
 
     ranges: ClassVar[dict[str, Range | None]] = {"values": NON_NEGATIVE, "weights": NON_NEGATIVE}
     own_axes = 1
+    weights_name = "weights"
     values: Any
     weights: Any
 
@@ -249,14 +275,14 @@ class Atoms(Continuous):
         if self.values.shape[-1] != self.weights.shape[-1]:
             raise ValueError(f"Atoms has {self.values.shape[-1]} values but {self.weights.shape[-1]} weights")
 
-    def _rules(self) -> Iterator[tuple[str, Any, Any, str]]:
+    def _rules(self) -> Iterator[Rule]:
         yield sums_to_one("weights", self.weights)
 
     def stand_in(self) -> Self:
         return self.unchecked(values=1.0, weights=1 / self.weights.shape[-1])
 
     def expectation(self, outcomes: Any) -> Array:
-        """The mean of `outcomes`, whose last axis runs over the values."""
+        """Return the weighted mean of `outcomes`, whose last axis runs over the values."""
         return jnp.sum(self.weights * outcomes, -1) / jnp.sum(self.weights, -1)
 
     @property
@@ -271,5 +297,6 @@ class Atoms(Continuous):
         return self.expectation(self.values > jnp.asarray(x)[..., None])
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        indices = draw_index(key, self.weights, shape)
         pick = jnp.vectorize(lambda values, index: values[index], signature="(n),()->()")
-        return pick(jnp.asarray(self.values, float), draw_index(key, self.weights, shape))
+        return pick(jnp.asarray(self.values, float), indices)

@@ -33,14 +33,15 @@ class Discretized(Discrete):
         self._set(law=law, step=step)
 
     def _width(self) -> Array:
-        return jnp.asarray(self.step, float) * (1 + 4 * precision().eps)  # 3 × 0.3 must cover 0.9
+        """Return the step, widened by a few round-offs so that 3 steps of 0.3 cover 0.9."""
+        return jnp.asarray(self.step, float) * (1 + 4 * precision().eps)
 
     def _at_edges(self, function: Any, length: int) -> Array:
+        """Return function(k × step) for k = 0 .. length − 1, on a new last axis."""
         return jax.vmap(lambda k: function(k * self._width()), out_axes=-1)(jnp.arange(length, dtype=float))
 
     def pmf(self, length: int) -> Array:
-        below, above = self._at_edges(self.law.cdf, length), self.tail(length)
-        return jnp.where(below < 0.5, jnp.diff(below, prepend=0.0), jnp.diff(-above, prepend=-1.0))
+        return masses_between(self._at_edges(self.law.cdf, length), self.tail(length))
 
     def tail(self, length: int) -> Array:
         return self._at_edges(self.law.survival, length)
@@ -49,30 +50,46 @@ class Discretized(Discrete):
     def mean(self) -> Array:
         """The mean number of units. Beyond 16,384 units, rounding up is taken to add half a unit."""
         tail = self.tail(_MEAN_TERMS + 1)
+        left_ends, right_ends, remainder = tail[..., :-1], tail[..., 1:], tail[..., -1]
         middles = self._at_edges(lambda x: self.law.survival(x + self._width() / 2), _MEAN_TERMS)
-        rounding = tail[..., :-1].sum(-1) - (tail[..., :-1] + 4 * middles + tail[..., 1:]).sum(-1) / 6
-        beyond = self.law.mean / self.step + rounding + tail[..., -1] / 2
-        return jnp.where(tail[..., -1] < precision().eps, tail.sum(-1), beyond)
+        # Rounding up adds the sum of the survival less its integral, which Simpson's rule gives.
+        integral = (left_ends + 4 * middles + right_ends).sum(-1) / 6
+        rounding = left_ends.sum(-1) - integral
+        for_long_tail = self.law.mean / self.step + rounding + remainder / 2
+        return jnp.where(remainder < precision().eps, tail.sum(-1), for_long_tail)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         return jnp.ceil(self.law.sample(key, shape) / self._width())
 
 
+def masses_between(cdf: Any, survival: Any, xp: Any = jnp) -> Any:
+    """Return the mass up to each of some rising points, from the point before, given both tails at those points.
+
+    Each difference is taken in the smaller tail, which keeps its digits. `xp` is `jax.numpy` or `numpy`.
+    """
+    return xp.where(cdf < 0.5, xp.diff(cdf, prepend=0.0), xp.diff(-survival, prepend=-1.0))
+
+
 def _tabulated(frozen: Any, step: Any) -> Table:
-    """The table of a SciPy distribution. Its last entry takes what lies beyond, if it reaches its greatest length."""
-    step, survival = as_numbers("step", step), getattr(frozen, "sf", None) or frozen.ccdf
+    """Return the table of a SciPy distribution, up to 2^20 units. One last entry takes all the mass beyond."""
+    step = as_numbers("step", step)
+    survival = getattr(frozen, "sf", None) or frozen.ccdf  # SciPy's older and newer names
     if is_traced(step) or step.ndim or np.ndim(frozen.cdf(0)):
         raise ValueError("a SciPy distribution is tabulated at once, so it and its step must each be one known value")
     POSITIVE.check("step", step)
-    if not (negative := frozen.cdf(-step * 1e-9)) <= SUM_TOLERANCE:
+    negative = frozen.cdf(-step * 1e-9)
+    if not negative <= SUM_TOLERANCE:
         raise ValueError(f"a demand cannot be negative, and this distribution is with chance {negative:.3g}")
-    width, lengths = float(step) * (1 + 4 * np.finfo(float).eps), 2 ** np.arange(21)
+    width = float(step) * (1 + 4 * np.finfo(float).eps)
+    lengths = 2 ** np.arange(21)
     with np.errstate(all="ignore"):
-        ended = survival(lengths * width) < np.where(lengths < _MEAN_TERMS, 1e-300, 1e-18)
-        edges = np.arange(lengths[np.argmax(ended) if ended.any() else -1] + 1) * width
+        negligible = np.where(lengths < _MEAN_TERMS, 1e-300, 1e-18)  # a long table may end sooner
+        long_enough = survival(lengths * width) < negligible
+        length = lengths[np.argmax(long_enough)] if long_enough.any() else lengths[-1]
+        edges = np.arange(length + 1) * width
         below, above = frozen.cdf(edges), survival(edges)
-    pmf = np.where(below < 0.5, np.diff(below, prepend=0.0), np.diff(-above, prepend=-1.0))
-    return Table(np.trim_zeros(np.append(np.maximum(pmf, 0), above[-1]), "b"))
+    pmf = np.maximum(masses_between(below, above, np), 0)
+    return Table(np.trim_zeros(np.append(pmf, above[-1]), "b"))
 
 
 @overload
@@ -80,16 +97,17 @@ def discretize(law: Continuous, step: Any) -> Discretized: ...
 @overload
 def discretize(law: object, step: Any) -> Discrete: ...
 def discretize(law: Any, step: Any) -> Discrete:
-    """A continuous demand in whole units of size `step`, rounded up: unit k takes the mass of ((k−1) step, k step].
+    """Return a continuous demand in whole units of size `step`, rounded up.
 
-    `law` may also be a frozen SciPy distribution. That gives a `Table`, which has no derivative in its parameters.
+    Unit k takes the mass of ((k−1) step, k step]. `law` may also be a frozen SciPy distribution. That gives a `Table`,
+    which has no derivative in the distribution's parameters.
     """
-    scipy = not isinstance(law, Law) and hasattr(law, "cdf") and (hasattr(law, "dist") or hasattr(law, "ccdf"))
-    return _tabulated(law, step) if scipy else Discretized(law, step)
+    from_scipy = not isinstance(law, Law) and hasattr(law, "cdf") and (hasattr(law, "dist") or hasattr(law, "ccdf"))
+    return _tabulated(law, step) if from_scipy else Discretized(law, step)
 
 
 def empirical(samples: Any) -> Law:
-    """The law that gives each measurement equal weight.
+    """Return the law that gives each measurement equal weight.
 
     Whole numbers give a `Table`, which every model accepts. Other values give `Atoms`, a continuous law; pass that to
     `discretize` where a model needs whole units.

@@ -13,15 +13,20 @@ from qjax._numerics.incomplete import binomial
 from qjax._numerics.ranges import COUNTING, NON_NEGATIVE, WHOLE, Range
 from qjax._numerics.scaled import sums_after
 from qjax._numerics.special import poisson, power
-from qjax.dist.law import Discrete, draw_index, sums_to_one
+from qjax.dist.law import Discrete, Rule, draw_index, sums_to_one
 
 
 def _column(x: Any) -> Array:
+    """Return a parameter with a last axis of length 1, so that it broadcasts against the units."""
     return jnp.asarray(x, float)[..., None]
 
 
 def _light_tail(law: Discrete, length: int) -> Array:
-    """The tail of a law no wider than the Poisson: past its mean, 9√k + 40 more terms reach round-off."""
+    """Return P(X > k) for k < length, for a law whose tail is no heavier than the Poisson's.
+
+    If the mean is below `length`, 9√length + 40 further terms reach round-off, and their sum keeps a small tail's
+    digits. Otherwise the tail is large, and the mass beyond those terms is found by subtraction.
+    """
     pmf = law.pmf(length + int(9 * math.sqrt(length)) + 40)
     outside = jnp.where(_column(law.mean) < length, 0.0, 1 - pmf.sum(-1, keepdims=True))
     return sums_after(pmf)[..., :length] + outside
@@ -36,14 +41,16 @@ class Geometric(Discrete):
     def __init__(self, mean: Any, minimum: Any = 1) -> None:
         self._set(mean=mean, minimum=minimum)
 
-    def _rules(self) -> Iterator[tuple[str, Any, Any, str]]:
-        yield "mean", self.mean, self.mean >= self.minimum, "be >= the law's minimum (1 by default)"
+    def _rules(self) -> Iterator[Rule]:
+        yield Rule("mean", self.mean, self.mean >= self.minimum, "be >= the law's minimum (1 by default)")
 
     def _terms(self, length: int) -> tuple[Array, Array, Array]:
+        """Return, for k < length: whether k >= minimum, the mean less the minimum, and P^(k − minimum)."""
         minimum = jax.lax.stop_gradient(_column(self.minimum))
         excess = _column(self.mean) - minimum
         steps = jnp.arange(length, dtype=float) - minimum
-        return steps >= 0, excess, power(excess / (1 + excess), jnp.maximum(steps, 0))
+        powers = power(excess / (1 + excess), jnp.maximum(steps, 0))
+        return steps >= 0, excess, powers
 
     def pmf(self, length: int) -> Array:
         reached, excess, powers = self._terms(length)
@@ -85,12 +92,14 @@ class Binomial(Discrete):
     def __init__(self, trials: Any, mean: Any) -> None:
         self._set(trials=trials, mean=mean)
 
-    def _rules(self) -> Iterator[tuple[str, Any, Any, str]]:
-        yield "mean", self.mean, self.mean <= self.trials, "be in [0, trials]"
+    def _rules(self) -> Iterator[Rule]:
+        yield Rule("mean", self.mean, self.mean <= self.trials, "be in [0, trials]")
 
     def pmf(self, length: int) -> Array:
-        trials, mean = jax.lax.stop_gradient(_column(self.trials)), _column(self.mean)
-        return binomial(jnp.arange(length, dtype=float), trials, mean / trials, (trials - mean) / trials)
+        trials = jax.lax.stop_gradient(_column(self.trials))
+        mean = _column(self.mean)
+        success, failure = mean / trials, (trials - mean) / trials
+        return binomial(jnp.arange(length, dtype=float), trials, success, failure)
 
     def tail(self, length: int) -> Array:
         return _light_tail(self, length)
@@ -104,12 +113,13 @@ class Table(Discrete):
 
     ranges: ClassVar[dict[str, Range | None]] = {"probabilities": NON_NEGATIVE}
     own_axes = 1
+    weights_name = "probabilities"
     probabilities: Any
 
     def __init__(self, probabilities: Any) -> None:
         self._set(probabilities=probabilities)
 
-    def _rules(self) -> Iterator[tuple[str, Any, Any, str]]:
+    def _rules(self) -> Iterator[Rule]:
         yield sums_to_one("probabilities", self.probabilities)
 
     def stand_in(self) -> Self:
@@ -123,11 +133,14 @@ class Table(Discrete):
 
     def pmf(self, length: int) -> Array:
         table = jnp.asarray(self.probabilities, float)
-        padding = [(0, 0)] * (table.ndim - 1) + [(0, max(length - table.shape[-1], 0))]
-        return jnp.pad(table / table.sum(-1, keepdims=True), padding)[..., :length]
+        normalised = table / table.sum(-1, keepdims=True)
+        missing = max(length - table.shape[-1], 0)
+        padding = [(0, 0)] * (table.ndim - 1) + [(0, missing)]
+        return jnp.pad(normalised, padding)[..., :length]
 
     def tail(self, length: int) -> Array:
-        return sums_after(self.pmf(max(length, self.probabilities.shape[-1])))[..., :length]
+        whole_table = self.pmf(max(length, self.probabilities.shape[-1]))
+        return sums_after(whole_table)[..., :length]
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         return draw_index(key, self.probabilities, shape).astype(float)

@@ -12,18 +12,21 @@ from qjax.dist.law import Law
 
 
 def _ends(values: Array, weights: Array) -> tuple[Array, Array]:
-    return jnp.where(weights > 0, values, jnp.inf).min(), jnp.where(weights > 0, values, 0.0).max()
+    """Return the least and the greatest of the `values` that have any weight."""
+    possible = weights > 0
+    return jnp.where(possible, values, jnp.inf).min(), jnp.where(possible, values, 0.0).max()
 
 
 def support(law: Law) -> tuple[Any, Any]:
-    """Bounds on every draw of a single law."""
+    """Return a lower and an upper bound on every draw of a single law. The upper one may be infinite."""
     match law:
         case Geometric():
             return law.minimum, jnp.where(law.mean > law.minimum, jnp.inf, law.minimum)
         case Poisson():
             return 0.0, jnp.where(law.mean > 0, jnp.inf, 0.0)
         case Binomial():
-            return jnp.where(law.mean < law.trials, 0.0, law.trials), jnp.where(law.mean > 0, law.trials, 0.0)
+            low = jnp.where(law.mean < law.trials, 0.0, law.trials)
+            return low, jnp.where(law.mean > 0, law.trials, 0.0)
         case Table():
             return _ends(jnp.arange(len(law.probabilities), dtype=float), law.probabilities)
         case Atoms():
@@ -33,6 +36,6 @@ def support(law: Law) -> tuple[Any, Any]:
         case Uniform():
             return law.low, law.high
         case Discretized():
-            least, most = support(law.law)
-            return jnp.ceil(least / law.step), jnp.ceil(most / law.step)
+            low, high = support(law.law)
+            return jnp.ceil(low / law.step), jnp.ceil(high / law.step)
     return 0.0, jnp.inf

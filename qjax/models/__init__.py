@@ -4,10 +4,11 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
-from qjax._declare import Model, registry
+from qjax._declare import registry
+from qjax._engine import Model
 from qjax._messages import unknown
 
-FAMILIES = ("erlang", "fractional", "markov", "multirate", "priority", "resource", "retrial")
+FAMILIES = ("erlang", "fractional", "markov", "multirate", "network", "priority", "radio", "resource", "retrial")
 
 
 def known() -> dict[str, Callable[..., Any]]:

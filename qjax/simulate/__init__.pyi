@@ -1,4 +1,4 @@
-"""Event simulators of the five real systems, which check the models at your own parameters.
+"""Event simulators of the real systems, which check the models at your own parameters.
 
 Each takes a PRNG key, its model's arguments, `events` and `replications`, and returns a `Simulation`.
 """
@@ -10,7 +10,104 @@ from qjax._declare.typed import LawLike, Numbers
 from qjax.simulate.declare import SimulationWarning
 from qjax.simulate.estimates import Simulation
 
-__all__ = ["Simulation", "SimulationWarning", "fractional", "overflow", "priority", "queue", "retrial", "signals"]
+__all__ = [
+    "Simulation",
+    "SimulationWarning",
+    "cell",
+    "fractional",
+    "network",
+    "overflow",
+    "priority",
+    "queue",
+    "retrial",
+    "signals",
+]
+
+class _Cell(Protocol):
+    def __call__(
+        self,
+        key: Numbers,
+        *,
+        arrival_rate: Numbers,
+        service_rate: Numbers,
+        signal_rate: Numbers,
+        shares: Numbers,
+        block_rates: Numbers,
+        bitrate: Numbers,
+        servers: Numbers,
+        capacity: Numbers,
+        guard: Numbers = ...,
+        events: Numbers = ...,
+        replications: Numbers = ...,
+        max_servers: Numbers | None = None,
+        max_capacity: Numbers | None = None,
+    ) -> Simulation:
+        """Simulate the system of `radio.cell`, in which each user's band is drawn on arrival and again at each signal.
+
+        Arguments:
+            key: source of the random numbers (a PRNG key or a whole-number seed)
+            arrival_rate: rate of new sessions (a finite number >= 0)
+            service_rate: one over a session's mean length (a finite number > 0)
+            signal_rate: rate at which each user's band is drawn anew, as it moves (a finite number >= 0)
+            shares: share or count of the users in each band (a finite number >= 0 per band)
+            block_rates: bit/s that one resource block carries in each band (a finite number >= 0 per band)
+            bitrate: bit/s that each session needs (a finite number > 0)
+            servers: the most sessions at once (a whole number >= 0)
+            capacity: resource blocks of the cell (a whole number >= 0)
+            guard: the units that a new arrival must leave free; a customer may take them at a signal (a whole
+                number >= 0; default 0)
+            events: events counted in each replication, rounded up to a multiple of 256 (a whole number in [1,
+                10000000000]; default 100000)
+            replications: independent runs, from whose spread the intervals come (a whole number >= 2; default
+                32)
+            max_servers: an upper bound on servers, needed only under jit or vmap
+            max_capacity: an upper bound on capacity, needed only under jit or vmap
+
+        Results:
+            mean: the estimate of each field
+            half_width: half the width of its 95% interval; for an event never seen, an upper bound
+            seen: whether the run saw enough for that interval to hold
+            rare: whether the run was too short for some field, whole distributions aside
+            buffer_full: whether a buffer of the simulator itself filled, which biases the results
+            converged: whether the warm-up reached a steady state, and no such buffer filled
+
+        Examples:
+            >>> import qjax
+            >>> found = qjax.simulate.cell(
+            ...     key=0,
+            ...     arrival_rate=4.0,
+            ...     service_rate=1.0,
+            ...     signal_rate=2.0,
+            ...     shares=[0.1, 0.3, 0.6],
+            ...     block_rates=[150000.0, 300000.0, 900000.0],
+            ...     bitrate=1000000.0,
+            ...     servers=8,
+            ...     capacity=24,
+            ...     guard=2,
+            ... )
+        """
+    def quietly(
+        self,
+        key: Numbers,
+        *,
+        arrival_rate: Numbers,
+        service_rate: Numbers,
+        signal_rate: Numbers,
+        shares: Numbers,
+        block_rates: Numbers,
+        bitrate: Numbers,
+        servers: Numbers,
+        capacity: Numbers,
+        guard: Numbers = ...,
+        events: Numbers = ...,
+        replications: Numbers = ...,
+        max_servers: Numbers | None = None,
+        max_capacity: Numbers | None = None,
+    ) -> Simulation:
+        """Run the simulation without warning of trouble. The caller should check the result's flags."""
+
+cell: _Cell
+"""Simulate the system of `radio.cell`, in which each user's band is drawn on arrival and again at each signal."""
 
 class _Fractional(Protocol):
     def __call__(
@@ -74,10 +171,77 @@ class _Fractional(Protocol):
         replications: Numbers = ...,
         max_customers: Numbers | None = None,
     ) -> Simulation:
-        """A call that leaves the flags to its caller and issues no warning."""
+        """Run the simulation without warning of trouble. The caller should check the result's flags."""
 
 fractional: _Fractional
 """Simulate fractional resources: first come, first served, with exponential holding times and a queue."""
+
+class _Network(Protocol):
+    def __call__(
+        self,
+        key: Numbers,
+        *,
+        loads: Numbers,
+        demands: Numbers,
+        routes: Numbers,
+        capacities: Numbers,
+        events: Numbers = ...,
+        replications: Numbers = ...,
+        max_capacity: Numbers | None = None,
+    ) -> Simulation:
+        """Simulate a loss network with fixed routes. The fields are those of `network.loss`.
+
+        A call takes its demand on every link of its route for an exponential time of mean 1, or is lost. Each event also
+        checks whether a call on a random route would fit, so a route with little or no load is measured too.
+
+        Arguments:
+            key: source of the random numbers (a PRNG key or a whole-number seed)
+            loads: offered erlangs (a finite number >= 0 per route and class)
+            demands: units that a call of each class takes on every link of its route (a whole number >= 1 per
+                class)
+            routes: the links that the calls of each route cross, numbered from 0 (a list of link numbers for
+                each route, such as [[0], [1], [0, 1]])
+            capacities: units of each link (a whole number >= 0 per link)
+            events: events counted in each replication, rounded up to a multiple of 256 (a whole number in [1,
+                10000000000]; default 100000)
+            replications: independent runs, from whose spread the intervals come (a whole number >= 2; default
+                32)
+            max_capacity: an upper bound on capacities, needed only under jit or vmap
+
+        Results:
+            mean: the estimate of each field
+            half_width: half the width of its 95% interval; for an event never seen, an upper bound
+            seen: whether the run saw enough for that interval to hold
+            rare: whether the run was too short for some field, whole distributions aside
+            buffer_full: whether a buffer of the simulator itself filled, which biases the results
+            converged: whether the warm-up reached a steady state, and no such buffer filled
+
+        Examples:
+            >>> import qjax
+            >>> found = qjax.simulate.network(
+            ...     key=0,
+            ...     loads=[[6.0, 1.0], [4.0, 0.5], [3.0, 1.0]],
+            ...     demands=[1, 2],
+            ...     routes=[[0, 1], [1, 2], [0, 2]],
+            ...     capacities=[16, 14, 12],
+            ... )
+        """
+    def quietly(
+        self,
+        key: Numbers,
+        *,
+        loads: Numbers,
+        demands: Numbers,
+        routes: Numbers,
+        capacities: Numbers,
+        events: Numbers = ...,
+        replications: Numbers = ...,
+        max_capacity: Numbers | None = None,
+    ) -> Simulation:
+        """Run the simulation without warning of trouble. The caller should check the result's flags."""
+
+network: _Network
+"""Simulate a loss network with fixed routes. The fields are those of `network.loss`."""
 
 class _Overflow(Protocol):
     def __call__(
@@ -150,7 +314,7 @@ class _Overflow(Protocol):
         max_queue: Numbers | None = None,
         max_secondary_capacity: Numbers | None = None,
     ) -> Simulation:
-        """A call that leaves the flags to its caller and issues no warning."""
+        """Run the simulation without warning of trouble. The caller should check the result's flags."""
 
 overflow: _Overflow
 """Simulate primary links with queues that overflow to a secondary loss link. Every class holds for a mean of 1."""
@@ -218,7 +382,7 @@ class _Priority(Protocol):
         events: Numbers = ...,
         replications: Numbers = ...,
     ) -> Simulation:
-        """A call that leaves the flags to its caller and issues no warning."""
+        """Run the simulation without warning of trouble. The caller should check the result's flags."""
 
 priority: _Priority
 """Simulate jump priorities, with any jump table. The fields are those of `priority.exact`."""
@@ -282,7 +446,7 @@ class _Queue(Protocol):
         replications: Numbers = ...,
         max_customers: Numbers | None = None,
     ) -> Simulation:
-        """A call that leaves the flags to its caller and issues no warning."""
+        """Run the simulation without warning of trouble. The caller should check the result's flags."""
 
 queue: _Queue
 """Simulate the first-come queue for fractional resources. The fields are those of `fractional.queue`."""
@@ -364,7 +528,7 @@ class _Retrial(Protocol):
         events: Numbers = ...,
         replications: Numbers = ...,
     ) -> Simulation:
-        """A call that leaves the flags to its caller and issues no warning."""
+        """Run the simulation without warning of trouble. The caller should check the result's flags."""
 
 retrial: _Retrial
 """Simulate retrials with collisions and breakdowns, with real draws of the service time."""
@@ -451,7 +615,7 @@ class _Signals(Protocol):
         max_servers: Numbers | None = None,
         max_capacity: Numbers | None = None,
     ) -> Simulation:
-        """A call that leaves the flags to its caller and issues no warning."""
+        """Run the simulation without warning of trouble. The caller should check the result's flags."""
 
 signals: _Signals
 """Simulate the resource system with signals. The fields are those of `resource.signals`."""

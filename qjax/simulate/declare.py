@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from qjax._backend.tracing import custom_jvp, is_staging, is_traced
-from qjax._declare import Key, Model, Number, Parameter, Point, Requirement, Setup, Size, Static, fields_of
+from qjax._declare import Key, Number, Parameter, Requirement, Setup, Size, Static, fields_of
+from qjax._engine import Model, Point
 from qjax._numerics.ranges import WHOLE, Range
 from qjax._numerics.special import precision
 from qjax.simulate.driver import BLOCK
@@ -22,7 +23,7 @@ REPLICATIONS = 32
 BLOCK_NUMBERS = 12 * BLOCK
 """About how many numbers the draws and records of one replication hold."""
 
-_RUN = {
+_RUN_PARAMETERS = {
     "key": Key("source of the random numbers"),
     "events": Number(
         f"events counted in each replication, rounded up to a multiple of {BLOCK}", Range(1, 1e10, whole=True)
@@ -36,12 +37,13 @@ class SimulationWarning(UserWarning):
 
 
 def with_whole_sizes(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """A model's argument kinds for its real system, which has no fraction of a server."""
+    """Return a model's argument kinds with its sizes made whole, since a real system has no fraction of a server."""
     return {name: dataclasses.replace(p, range=WHOLE) if isinstance(p, Size) else p for name, p in parameters.items()}
 
 
 @custom_jvp
 def _constant(operands: Any) -> Any:
+    """Return the operands as they are. Differentiating through this raises an error."""
     return operands
 
 
@@ -51,21 +53,21 @@ def _refuse_derivative(*_: Any) -> Any:
 
 
 def troubles(rare: Sequence[str], buffer_full: bool, unsettled: bool) -> str:
-    """What a user must know about a run, given the names of its rare fields; empty if all is well."""
-    said = []
+    """Return the warning about a run, given the names of its rare fields and its flags; "" if all is well."""
+    sentences = []
     if rare:
-        said.append(
+        sentences.append(
             f"the run was too short to measure {', '.join(rare)}: half_width is only a rough bound there, or NaN. "
             "Raise events"
         )
     if buffer_full:
-        said.append("the simulator ran out of places for customers, which biases the results. Raise max_customers")
+        sentences.append("the simulator ran out of places for customers, which biases the results. Raise max_customers")
     if unsettled:
-        said.append(
+        sentences.append(
             "the system reached no steady state: it is unstable, has several regimes, or needs more events. "
             "The intervals do not hold"
         )
-    return "; ".join(said)
+    return "; ".join(sentences)
 
 
 class Simulator(Model):
@@ -75,29 +77,34 @@ class Simulator(Model):
         return super().point(setup, _constant(operands))
 
     def quietly(self, *args: Any, **kwargs: Any) -> Simulation:
-        """A call that leaves the flags to its caller and issues no warning."""
-        doubles = precision().bits == 64
+        """Run the simulation without warning of trouble. The caller should check the result's flags."""
+        in_float64 = precision().bits == 64
         # A caller's `jit` lowers its program after this scope has ended, and so in its own precision.
-        with jax.enable_x64(doubles or not is_staging()):
+        with jax.enable_x64(in_float64 or not is_staging()):
             found = super().__call__(*args, **kwargs)
+            if in_float64:
+                return found
             # Outside this scope JAX would round float64 arrays of its own on first use, but not NumPy's.
-            return found if doubles else jax.tree.map(_single if is_traced(found) else np.asarray, found)
+            return jax.tree.map(_as_float32 if is_traced(found) else np.asarray, found)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Simulation:
         found = self.quietly(*args, **kwargs)
-        if not is_traced(found) and (said := _explain(jax.tree.map(np.asarray, found))):
-            warnings.warn(f"{self.name}: {said}", SimulationWarning, stacklevel=2)
+        message = "" if is_traced(found) else _warning(jax.tree.map(np.asarray, found))
+        if message:
+            warnings.warn(f"{self.name}: {message}", SimulationWarning, stacklevel=2)
         return found
 
 
-def _single(array: Array) -> Array:
+def _as_float32(array: Array) -> Array:
     return array.astype(jnp.float32) if array.dtype.kind == "f" else array
 
 
-def _explain(found: Simulation) -> str:
+def _warning(found: Simulation) -> str:
+    """Return the warning about a finished simulation, or "" if all is well."""
     seen = {name: getattr(found.seen, name) for name, f in fields_of(type(found.seen)).items() if not f.distribution}
     rare = [name for name, flags in seen.items() if flags is not None and not flags.all()]
-    return troubles(rare, bool(found.buffer_full.any()), bool((~found.converged & ~found.buffer_full).any()))
+    unsettled = ~found.converged & ~found.buffer_full
+    return troubles(rare, bool(found.buffer_full.any()), bool(unsettled.any()))
 
 
 def simulator(
@@ -109,7 +116,9 @@ def simulator(
     **parameters: Parameter,
 ) -> Callable[[Callable[..., Simulation]], Simulator]:
     """Declare a simulator as `model` declares a model. `key`, `events` and `replications` need no declaring."""
-    kinds, given = parameters | _RUN, {"key": 0} | example
-    return lambda function: Simulator(
-        f"simulate.{name}", function, kinds, given, requires=requires, footprint_formula=footprint
-    )
+    kinds, example = parameters | _RUN_PARAMETERS, {"key": 0} | example
+
+    def declare(function: Callable[..., Simulation]) -> Simulator:
+        return Simulator(f"simulate.{name}", function, kinds, example, requires=requires, footprint_formula=footprint)
+
+    return declare

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from qjax._declare import Field, fields_of, result
 from qjax._numerics.special import precision, ratio
-from qjax.simulate.driver import Run
+from qjax.simulate.driver import Measured
 
 _WITNESSES = 5  # an event is rare if fewer replications than this saw it
 
@@ -42,39 +42,55 @@ class Ratio(NamedTuple):
 
 
 def share(hits: Array, trials: Array, sure: Any) -> Ratio:
-    """The share of some calls that meet an outcome."""
+    """Return the share of calls that meet an outcome, from counts by replication. `sure` is as in `Ratio`."""
     return Ratio(hits, trials, sure, trials.sum(0))
 
 
 def variance(weight: Array, first: Array, second: Array, sure: Any) -> Ratio:
-    """A variance from totals of powers. Squares are taken about the pooled mean, whose own error is second order."""
+    """Return a variance from each replication's totals of weight, value and squared value.
+
+    Squares are taken about the pooled mean, whose own error is of second order.
+    """
     mean = ratio(first.sum(0), weight.sum(0))
     return Ratio(jnp.maximum(second - mean * (2 * first - mean * weight), 0.0), weight, sure)
 
 
-def _interval(r: Ratio, field: Field, independent: Array) -> tuple[Array, Array, Array]:
-    """The pooled ratio, which unlike a mean of ratios loses its bias as replications are added, and its interval."""
-    count, noise = len(r.top), 64 * precision().eps
-    bottom = r.bottom.reshape(r.bottom.shape + (1,) * (r.top.ndim - r.bottom.ndim))
+def _interval(totals: Ratio, field: Field, independent: Array) -> tuple[Array, Array, Array]:
+    """Return the estimate of a field, the half-width of its interval, and whether the run saw enough of it.
+
+    The estimate is the pooled ratio, which unlike a mean of ratios loses its bias as replications are added.
+    """
+    count, noise = len(totals.top), 64 * precision().eps
+    bottom = totals.bottom.reshape(totals.bottom.shape + (1,) * (totals.top.ndim - totals.bottom.ndim))
     total = bottom.sum(0)
-    mean = ratio(r.top.sum(0), total, jnp.where(r.sure, r.otherwise, 0.0 if field.probability else jnp.nan))
-    error = ratio(jnp.sqrt(((r.top - mean * bottom) ** 2).sum(0) * (count / (count - 1))), total)
+    unmeasured = 0.0 if field.probability else jnp.nan
+    mean = ratio(totals.top.sum(0), total, jnp.where(totals.sure, totals.otherwise, unmeasured))
+    squared_residuals = ((totals.top - mean * bottom) ** 2).sum(0)
+    error = ratio(jnp.sqrt(squared_residuals * (count / (count - 1))), total)
     varied = error > noise * mean
     width = jnp.where(varied, stdtrit(count - 1, 0.975) * error, 0.0)
 
-    witnesses = (r.top > 0).sum(0)
+    witnesses = (totals.top > 0).sum(0)
     if field.probability:
-        witnesses = jnp.minimum(witnesses, (r.top < bottom * (1 - noise)).sum(0))
-    seen = r.sure | (varied & (witnesses >= min(_WITNESSES, count)))
+        witnesses = jnp.minimum(witnesses, (totals.top < bottom * (1 - noise)).sum(0))
+    seen = totals.sure | (varied & (witnesses >= min(_WITNESSES, count)))
     # The rule of three: what n independent trials never show has a chance below 3/n, with 95% confidence.
-    bound = 3 / jnp.maximum(jnp.minimum(r.trials, independent), 3) * (1.0 if field.probability else r.unit)
-    return mean, jnp.where(seen, width, jnp.where(varied, jnp.fmax(width, bound), bound)), seen
+    bound = 3 / jnp.maximum(jnp.minimum(totals.trials, independent), 3) * (1.0 if field.probability else totals.unit)
+    width_if_rare = jnp.where(varied, jnp.fmax(width, bound), bound)
+    return mean, jnp.where(seen, width, width_if_rare), seen
 
 
-def summarise(kind: type, found: Run, buffer_full: Any = False, **ratios: Ratio | None) -> Simulation:
-    """The result whose fields are those of the named tuple `kind`. A field that was not asked for is None."""
+def summarise(kind: type, found: Measured, buffer_full: Any = False, **ratios: Ratio | None) -> Simulation:
+    """Return the `Simulation` whose estimates are named tuples of type `kind`. A field with no ratio is None."""
     fields = fields_of(kind)
-    columns = {name: _interval(r, fields[name], found.independent) for name, r in ratios.items() if r is not None}
-    mean, half_width, seen = (kind(*(columns[n][i] if n in columns else None for n in fields)) for i in range(3))
-    rare = jnp.stack([~column[2].all() for name, column in columns.items() if not fields[name].distribution]).any()
-    return Simulation(mean, half_width, seen, rare, jnp.asarray(buffer_full), found.settled & ~jnp.asarray(buffer_full))
+    means, half_widths, seen = (dict.fromkeys(fields) for _ in range(3))
+    unseen = []
+    for name, measured in ratios.items():
+        if measured is not None:
+            means[name], half_widths[name], enough = _interval(measured, fields[name], found.independent)
+            seen[name] = enough
+            if not fields[name].distribution:
+                unseen.append(~enough.all())
+    full = jnp.asarray(buffer_full)
+    rare = jnp.stack(unseen).any()
+    return Simulation(kind(**means), kind(**half_widths), kind(**seen), rare, full, found.settled & ~full)

@@ -15,7 +15,7 @@ from qjax._numerics.special import precision
 from qjax.dist import Atoms, Deterministic, Discrete, Exponential, Law
 from qjax.dist.support import support
 from qjax.simulate.declare import BLOCK_NUMBERS, EVENTS, REPLICATIONS, simulator
-from qjax.simulate.driver import BLOCK, Process, Roster, Run, as_index, holding_time, run
+from qjax.simulate.driver import BLOCK, Measured, Process, Roster, as_index, holding_time, run
 from qjax.simulate.estimates import Ratio, Simulation, share, summarise
 
 _UNLIMITED = 1e38  # stands for an infinite capacity, in float32 too
@@ -29,9 +29,9 @@ class Fractional(NamedTuple):
     """The fields of `fractional.unlimited` and `fractional.limited`, and what the customers meet."""
 
     cdf: Annotated[Array | None, Field("share of time with at most `at` occupied", probability=True)]
-    real_cdf: Annotated[Array | None, Field("the same: the simulated occupation is the real one", probability=True)]
+    real_cdf: Annotated[Array | None, Field("equal to cdf, since the simulated occupation is real", probability=True)]
     survival: Annotated[Array | None, Field("share of time with more than `at` occupied", probability=True)]
-    density: Annotated[Array | None, Field("slope of the cdf near `at`; if discrete, the chance of exactly `at`")]
+    density: Annotated[Array | None, Field("derivative of the cdf near `at`; if discrete, the chance of `at`")]
     idle: Annotated[Array, Field("share of time with no customer", probability=True)]
     blocking: Annotated[Array, Field("share of time in which a queue exists", probability=True)]
     waiting: Annotated[Array, Field("share of the accepted customers that wait", probability=True)]
@@ -46,13 +46,16 @@ class _Load(Size):
     def extent(self, name: str, value: Any, given: dict[str, int], *, sloped: bool, specialise: bool) -> Extent:
         if is_traced(value) and not given:
             return Extent(None, _TRACED_PLACES, True)
-        most = super().extent(name, value, given, sloped=sloped, specialise=False).bound
-        return Extent(None, most if given else max(2 ** (2 * most + 64).bit_length(), 1024), True)
+        bound = super().extent(name, value, given, sloped=sloped, specialise=False).bound
+        if given:
+            return Extent(None, bound, True)
+        ample = 2 ** (2 * bound + 64).bit_length()  # a power of two, so that similar loads share compiled code
+        return Extent(None, max(ample, 1024), True)
 
 
 @dataclass(frozen=True)
-class _Capacity(Number):
-    """An amount that may be infinite, or None for the same."""
+class _Amount(Number):
+    """An amount that may be infinite. None also means infinite."""
 
     def read(self, name: str, value: Any) -> Any:
         amount = super().read(name, math.inf if value is None else value)
@@ -65,35 +68,37 @@ class _Capacity(Number):
         return "a number >= 0, or infinity"
 
 
-class _State(NamedTuple):
+class _QueueState(NamedTuple):
     serving: Array
     occupied: Array
     queued: Array
-    head: Array
+    head: Array  # the demand of the first in the queue, or `_UNKNOWN`
     roster: Roster  # the amount that each customer in service holds
 
 
 def _covering(amount: Array) -> Array:
-    """The amount with room for the round-off of a running sum, so that three demands of 0.1 fit in 0.3."""
+    """Return the amount with room for the round-off of a running sum, so that three demands of 0.1 fit in 0.3."""
     return amount * (1 + float(precision().eps) ** 0.6)
 
 
 def _process(load: Extent, demand: Law, capacity: Array, at: Array | None) -> Process:
-    """A waiting customer's demand matters only at the head of the queue, and is drawn there: the queue is a count.
+    """Return the process of the first-come queue, which also measures the law of the occupied amount `at` a value.
 
+    A waiting customer's demand matters only at the head of the queue, and is drawn there: the queue is a count.
     Drawing that demand, again if it exceeds the capacity, and admitting the head are events that take no time.
     """
     places, limit = load.bound, _covering(capacity)
 
-    def start(_: Array) -> _State:
+    def start(_: Array) -> _QueueState:
         zero = jnp.zeros(())
-        return _State(zero, zero, zero, zero + _UNKNOWN, Roster.of(places))
+        return _QueueState(zero, zero, zero, zero + _UNKNOWN, Roster.of(places))
 
     def draw(key: Array) -> tuple[Array, Array]:
         choice, amount = jax.random.split(key)
         return jax.random.uniform(choice, (BLOCK,)), demand.sample(amount, (BLOCK,))
 
-    def step(state: _State, draws: tuple[Array, Array]) -> tuple[_State, Any]:
+    def step(state: _QueueState, draws: tuple[Array, Array]) -> tuple[_QueueState, Any]:
+        """Return the state after an arrival, a departure or a look at the queue's head, and the event's record."""
         (n, occupied, queued, head, roster), (u, asked) = state, draws
         x = u * (load.value + n)
         # The customer who is next in turn: the head of the queue, or else whoever arrives now.
@@ -101,19 +106,22 @@ def _process(load: Extent, demand: Law, capacity: Array, at: Array | None) -> Pr
         fits = (occupied + wanted <= limit) & (n < places)
         instant = (queued > 0) & ((head == _UNKNOWN) | fits)
         arrives = ~instant & ((x < load.value) | (n == 0))
-        leaves, accepted = ~instant & ~arrives, arrives & (asked <= limit) & (load.value > 0)
+        leaves = ~instant & ~arrives
+        accepted = arrives & (asked <= limit) & (load.value > 0)
         enters = fits & (instant | (accepted & (queued == 0)))
 
         place = jnp.minimum(jnp.floor(x - load.value), n - 1)
         rows, (own, last) = roster.read(place, n - 1)
         roster = Roster(rows, as_index(jnp.where(leaves, place, n)), jnp.where(leaves, last, wanted))
-        left = jnp.where(leaves, jnp.where(n > 1, occupied - own, 0.0), occupied + jnp.where(enters, wanted, 0.0))
+        after_departure = jnp.where(n > 1, occupied - own, 0.0)  # the last to leave clears any round-off
+        next_occupied = jnp.where(leaves, after_departure, occupied + jnp.where(enters, wanted, 0.0))
         waiting = queued + accepted - enters
         head = jnp.where(enters | (waiting == 0) | (wanted > limit), _UNKNOWN, wanted)
         record = n, occupied, queued, instant, arrives, accepted & ~enters
-        return _State(n + enters - leaves, left, waiting, head, roster), record
+        return _QueueState(n + enters - leaves, next_occupied, waiting, head, roster), record
 
     def tally(draws: tuple[Array, Array], record: tuple[Array, ...]) -> dict[str, Any]:
+        """Return what each event of a block adds to each total, with the event as the first axis."""
         n, occupied, queued, instant, arrives, waits = record
         time = jnp.where(instant, 0.0, holding_time(load.value + n))
         added = {
@@ -139,7 +147,7 @@ def _process(load: Extent, demand: Law, capacity: Array, at: Array | None) -> Pr
 
 
 def _window(demand: Law, at: Array) -> tuple[Array, Array]:
-    """The amounts, the lower one left out, over which the density at `at` is measured."""
+    """Return the ends of the interval (low, high] over which the density at `at` is measured."""
     if isinstance(demand, Discrete):
         return jnp.where(at % 1 > 0, jnp.floor(at), at - 1), at
     reach = _WINDOW / 2 * jnp.where(demand.mean > 0, demand.mean, 1.0)
@@ -148,27 +156,35 @@ def _window(demand: Law, at: Array) -> tuple[Array, Array]:
 
 def measure(
     key: Array, load: Extent, demand: Law, capacity: Array, at: Array | None, events: Array, replications: int
-) -> tuple[Run, dict[str, Ratio]]:
-    """A run, and all that it measures."""
+) -> tuple[Measured, dict[str, Ratio]]:
+    """Run the queue. Return the run, and the ratio behind each field that `fractional` or `queue` reports."""
     found = run(_process(load, demand, capacity, at), key, events, replications)
     total, time = found.totals, found.totals["time"]
-    (least, most), limit = support(demand), _covering(capacity)
-    refused = least > limit if isinstance(demand, Discrete | Deterministic | Atoms) else least >= capacity
+    # What the structure decides, so that never seeing it is no sign of a short run.
+    min_demand, max_demand = support(demand)
+    limit = _covering(capacity)
+    has_atoms = isinstance(demand, Discrete | Deterministic | Atoms)
+    refused = min_demand > limit if has_atoms else min_demand >= capacity
     empty = (load.value == 0) | refused
-    unused, unlimited = empty | (most == 0), capacity >= _UNLIMITED
-    laws, accepted = {}, total["arrived"] - total["turned_away"]
+    unused = empty | (max_demand == 0)
+    unlimited = capacity >= _UNLIMITED
+    accepted = total["arrived"] - total["turned_away"]
+    laws = {}
     if at is not None:
         decided = unused | (at >= capacity)
-        cdf, (low, high) = Ratio(total["within"], time, decided), _window(demand, at)
-        gap = unused | (low >= limit) | ((high < least) & (low >= 0)) | (isinstance(demand, Discrete) & (at % 1 > 0))
+        cdf = Ratio(total["within"], time, decided)
+        low, high = _window(demand, at)
+        below_any_demand = (high < min_demand) & (low >= 0)
+        between_units = isinstance(demand, Discrete) & (at % 1 > 0)
+        never_near = unused | (low >= limit) | below_any_demand | between_units
         laws = {"cdf": cdf, "real_cdf": cdf, "survival": cdf._replace(top=total["beyond"])}
-        laws["density"] = Ratio(total["near"], time, gap, unit=1 / (high - low))
+        laws["density"] = Ratio(total["near"], time, never_near, unit=1 / (high - low))
     return found, laws | {
         "idle": Ratio(total["idle"], time, empty),
         "blocking": Ratio(total["queue"], time, unused | unlimited),
         "waiting": share(total["waited"], accepted, unused | unlimited),
         "mean_wait": Ratio(total["queued"], accepted, unused | unlimited),
-        "turned_away": share(total["turned_away"], total["arrived"], refused | unlimited | (most <= limit)),
+        "turned_away": share(total["turned_away"], total["arrived"], refused | unlimited | (max_demand <= limit)),
         "mean_occupied": Ratio(total["occupied"], time, unused, unit=capacity),
     }
 
@@ -178,7 +194,7 @@ DECLARATION: dict[str, Any] = {
     "footprint": lambda load, replications: replications * (2 * load + BLOCK_NUMBERS),
     "load": _Load("ρ, arrival rate times mean holding time", bounds=("max_customers",)),
     "demand": LawOf("the amount that one customer holds", "amount"),
-    "capacity": _Capacity("C, the amount that the server has"),
+    "capacity": _Amount("C, the amount that the server has"),
     "at": OptionalNumber("the amount at which the law is evaluated"),
 }
 

@@ -13,40 +13,45 @@ from qjax.simulate.estimates import Ratio, Simulation, summarise
 
 
 def _process(high_rate: Array, low_rate: Array, service_rate: Array, jump: Array, shape: tuple[int, int]) -> Process:
-    """The state is (h, l), and so is the record of an event: its outcome follows from that and its draw."""
+    """Return the process whose state is the calls in the two buffers. An event's record is the state before it."""
     high_buffer, low_buffer = shape
 
     def start(crowded: Array) -> tuple[Array, Array]:
-        return 1.0 * high_buffer * (crowded & (high_rate > 0)), 1.0 * low_buffer * (crowded & (low_rate > 0))
+        high = jnp.where(crowded & (high_rate > 0), high_buffer, jnp.zeros(()))
+        low = jnp.where(crowded & (low_rate > 0), low_buffer, jnp.zeros(()))
+        return high, low
 
     def event(high: Array, low: Array, u: Array) -> tuple[Array, ...]:
+        """Return the rate of events, the chance of a jump, and whether `u` picks an H-entry, L-entry or service."""
         rate = high_rate + low_rate + service_rate * (high + low > 0)
-        own = jump.reshape(()) if jump.size == 1 else jump.at[as_index(high), as_index(low)].get(mode="clip")
-        alpha = jnp.where(high < high_buffer, own, 0.0)
+        from_table = jump.reshape(()) if jump.size == 1 else jump.at[as_index(high), as_index(low)].get(mode="clip")
+        jump_chance = jnp.where(high < high_buffer, from_table, 0.0)
         x = u * rate
         served = x >= high_rate + low_rate
-        joins_high = (x < high_rate + low_rate * alpha) & (high < high_buffer)
-        joins_low = (x >= high_rate + low_rate * alpha) & ~served & (low < low_buffer)
-        return rate, alpha, joins_high, joins_low, served
+        joins_high = (x < high_rate + low_rate * jump_chance) & (high < high_buffer)
+        joins_low = (x >= high_rate + low_rate * jump_chance) & ~served & (low < low_buffer)
+        return rate, jump_chance, joins_high, joins_low, served
 
     def step(state: tuple[Array, Array], u: Array) -> tuple[Any, Any]:
         high, low = state
         _, _, joins_high, joins_low, served = event(high, low, u)
-        return (high + joins_high - (served & (high > 0)), low + joins_low - (served & (high == 0) & (low > 0))), state
+        high_leaves = served & (high > 0)
+        low_leaves = served & (high == 0) & (low > 0)
+        return (high + joins_high - high_leaves, low + joins_low - low_leaves), state
 
     def tally(u: Array, states: tuple[Array, Array]) -> dict[str, Any]:
+        """Return what each event of a block adds to each total, with the event as the first axis."""
         high, low = states
-        rate, alpha, joins_high, joins_low, _ = event(high, low, u)
+        rate, jump_chance, joins_high, joins_low, _ = event(high, low, u)
         time = holding_time(rate)
+        state_number = as_index(high) * (low_buffer + 1) + as_index(low)
         return {
             "level": jnp.stack(states, -1),
             "time": time,
-            "states": Binned(
-                as_index(high) * (low_buffer + 1) + as_index(low), time, (high_buffer + 1) * (low_buffer + 1)
-            ),
+            "states": Binned(state_number, time, (high_buffer + 1) * (low_buffer + 1)),
             # Poisson arrivals see time averages, so these need no arrival to be measured.
             "high_refused": time * (high == high_buffer),
-            "low_refused": time * (low == low_buffer) * (1 - alpha),
+            "low_refused": time * (low == low_buffer) * (1 - jump_chance),
             "high": time * high,
             "low": time * low,
             "joined_high": joins_high,
@@ -88,6 +93,7 @@ def priority(
     impossible = unreached[:, None] | (no_low & (jnp.arange(low_buffer + 1) > 0)) | (no_high & no_low)
 
     def delay(present: Array, joined: Array, sure: Array) -> Ratio:
+        """Return a mean delay by Little's law: the time that calls were present over the calls that joined."""
         return Ratio(present, joined, sure, otherwise=1 / service_rate)
 
     return summarise(

@@ -13,7 +13,7 @@ from qjax.simulate.fractional import DECLARATION, measure
 
 
 @result
-class Queue(NamedTuple):
+class SimulatedQueue(NamedTuple):
     """The fields of `fractional.queue` that a run can measure."""
 
     waiting: Annotated[Array, Field("share of the accepted customers that wait", probability=True)]
@@ -21,6 +21,9 @@ class Queue(NamedTuple):
     turned_away: Annotated[Array, Field("share of arrivals that ask for more than the capacity", probability=True)]
     mean_occupied: Annotated[Array, Field("mean amount occupied")]
     cdf: Annotated[Array | None, Field("share of time with at most `at` occupied", probability=True)]
+
+
+Queue = SimulatedQueue  # the name under which pickles of qjax 0.1 know it
 
 
 @simulator("queue", **DECLARATION)
@@ -36,5 +39,5 @@ def queue(
 ) -> Simulation:
     """Simulate the first-come queue for fractional resources. The fields are those of `fractional.queue`."""
     found, ratios = measure(key, load, demand, capacity, at, events, replications)
-    wanted = {name: ratios.get(name) for name in Queue._fields}
-    return summarise(Queue, found, jnp.any(found.totals["full"] > 0), **wanted)
+    wanted = {name: ratios.get(name) for name in SimulatedQueue._fields}
+    return summarise(SimulatedQueue, found, jnp.any(found.totals["full"] > 0), **wanted)

@@ -38,54 +38,68 @@ class Retrial(NamedTuple):
     response_cdf: Annotated[Array | None, Field("share with a response time up to `at`", probability=True)]
 
 
-class _State(NamedTuple):
+class _RetrialState(NamedTuple):
     customers: Array
     server: Array
     serving: Array  # the slot of the customer in service
     clock: Array
-    roster: Roster  # of each customer: when it called, its retrials, and its time in service
+    roster: Roster  # a row for each customer: when it called, its retrials, and its time in service
 
 
 def _process(system: Channel, at: Array | None, count: Array | None) -> Process:
-    """Every event ends a service, by completing or interrupting it, so no remaining service time is kept."""
+    """Return the process of the channel, which also measures the laws `at` a time and at a `count` of retrials.
+
+    Every event ends a service, by completing or interrupting it, so no remaining service time is kept.
+    """
     sources = system.sources
 
-    def start(crowded: Array) -> _State:
+    def start(crowded: Array) -> _RetrialState:
         zero = jnp.zeros(())
-        return _State(zero + crowded * sources, zero, zero, zero, Roster.of(sources, (2,), (3,)))
+        return _RetrialState(zero + crowded * sources, zero, zero, zero, Roster.of(sources, (2,), (3,)))
 
     def draw(key: Array) -> tuple[Array, ...]:
         keys = jax.random.split(key, 3)
         services = jnp.repeat(system.service.sample(keys[2], (BLOCK // 2,)), 2)  # two events in a row use one at most
         return jax.random.uniform(keys[0], (BLOCK,)), jax.random.exponential(keys[1], (BLOCK,)), services
 
-    def step(state: _State, draws: tuple[Array, ...]) -> tuple[_State, Any]:
+    def step(state: _RetrialState, draws: tuple[Array, ...]) -> tuple[_RetrialState, Any]:
+        """Return the state after a call, a retrial, a completed service, a failure or a repair, and the record."""
         (n, server, serving, clock, roster), (u, wait, service) = state, draws
         idle, busy = server == _IDLE, server == _BUSY
         calls = system.calls(n)
         attempts = calls + (n - busy) * system.retry
-        rate = attempts + jnp.where(idle, system.idle_failure, jnp.where(busy, system.busy_failure, system.repair))
+        failure_rate = jnp.where(idle, system.idle_failure, system.busy_failure)
+        rate = attempts + jnp.where(idle | busy, failure_rate, system.repair)
         gap = wait * holding_time(rate)
         completes = busy & ((service <= gap) | (rate == 0))
-        gap, x = jnp.where(completes, service, gap), u * rate
-        calling, attempt = ~completes & (x < calls), ~completes & (x < attempts)
+        gap = jnp.where(completes, service, gap)
+        x = u * rate  # picks a new call, a retrial, or a failure or repair, in that order
+        calling = ~completes & (x < calls)
+        attempt = ~completes & (x < attempts)
 
+        # The mover is the customer who calls or retries. Where there is none, the spare slot `sources` stands in.
         place = jnp.minimum(jnp.floor((x - calls) / system.retry), n - busy - 1)
-        mover = jnp.where(calling, n, jnp.where(attempt, place + (busy & (place >= serving)), sources))
+        retrying = place + (busy & (place >= serving))  # skips the slot of the customer in service
+        mover = jnp.where(calling, n, jnp.where(attempt, retrying, sources))
         rows, (served, moved, last) = roster.read(serving, mover, n - 1)
         served += gap * jnp.array([0.0, 0.0, 1.0])
-        moved = jnp.where(calling, (clock + gap) * jnp.array([1.0, 0.0, 0.0]), moved + jnp.array([0.0, 1.0, 0.0]))
+        new_customer = (clock + gap) * jnp.array([1.0, 0.0, 0.0])
+        one_more_retrial = moved + jnp.array([0.0, 1.0, 0.0])
+        moved = jnp.where(calling, new_customer, one_more_retrial)
         slots = as_index(jnp.stack([jnp.where(busy, serving, sources), mover]))
         roster = Roster(rows, slots, jnp.stack([jnp.where(completes, last, served), moved]))
 
+        # An attempt seizes an idle server, collides with a service and so frees the server, or finds it down.
         after_attempt = jnp.where(idle, _BUSY, jnp.where(busy, _IDLE, _DOWN))
         fails = ~completes & (server != _DOWN) & (rate > attempts)
         after = jnp.where(attempt, after_attempt, jnp.where(fails, _DOWN, _IDLE))
         retrials = jnp.where(completes, served[1], attempt * moved[1])
-        record = n, server, gap, completes, retrials, clock + gap - served[0], served[2]
-        return _State(n + calling - completes, after, mover, clock + gap, roster), record
+        age, in_service = clock + gap - served[0], served[2]
+        record = n, server, gap, completes, retrials, age, in_service
+        return _RetrialState(n + calling - completes, after, mover, clock + gap, roster), record
 
     def tally(_: Any, record: tuple[Array, ...]) -> dict[str, Any]:
+        """Return what each event of a block adds to each total, with the event as the first axis."""
         n, server, time, done, retrials, age, in_service = record
         waiting = jnp.where(done & (retrials > 0), jnp.maximum(age - in_service, 0.0), 0.0)
         response = jnp.where(done, waiting + in_service, 0.0)
@@ -143,7 +157,9 @@ def retrial(
     )
     found = run(_process(system, at, count), key, events, replications)
     total, time, done = found.totals, found.totals["time"], found.totals["done"]
-    silent, (shortest, longest) = arrival_rate == 0, support(service)
+    # What the structure decides, so that never seeing it is no sign of a short run.
+    silent = arrival_rate == 0
+    shortest, longest = support(service)
     reliable = (idle_failure_rate == 0) & ((busy_failure_rate == 0) | silent)
     direct = reliable & ~silent & (sources == 1)  # nobody ever enters the orbit
     n = jnp.arange(sources + 1.0)
@@ -154,7 +170,8 @@ def retrial(
 
     laws = {} if count is None else {"pmf": share(total["pmf"], done, direct)}
     if at is not None:
-        decided = (service.cdf(at) == 0) & (at <= shortest) | (direct & (at >= longest))
+        before_any_service_ends = (service.cdf(at) == 0) & (at <= shortest)
+        decided = before_any_service_ends | (direct & (at >= longest))
         laws["waiting_cdf"] = share(total["waiting_cdf"], done, direct)
         laws["response_cdf"] = share(total["response_cdf"], done, decided)
     return summarise(

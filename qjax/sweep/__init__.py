@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,7 @@ def sweep(
     fixed: Mapping[str, Any] | None = None,
     *,
     points: Any = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Any] | None = None,
     metrics: Sequence[str] | str | None = None,
     gradients: Sequence[str] | str = (),
     static: Sequence[str] | str = (),
@@ -51,17 +50,18 @@ def sweep(
         A Dataset with a variable per field and a `status` per point, which is 0 where all is well. A point out of
         range is NaN and is counted in one warning; a bad fixed value raises ValueError.
     """
-    from qjax._declare import Model
-    from qjax.sweep.disk import local_path
+    from qjax._engine import as_model
+    from qjax._tables.disk import local_path
+    from qjax.models import resolve
     from qjax.sweep.job import Job
     from qjax.sweep.layout import open_store
     from qjax.sweep.run import Run
     from qjax.sweep.store import run_to_store
 
     path = None if store is None else local_path(store, "store").resolve()
-    if path and callable(model) and not isinstance(model, Model):
-        # A store records what the function computes now, so code compiled before a global changed must not be reused.
-        model = functools.update_wrapper(functools.partial(model), model, updated=())
+    if path:
+        # A store records what a function computes now, so code compiled before a global changed must not be reused.
+        model = as_model(resolve(model)).without_compiled_code()
     job = Job(model, grid, fixed, points, metrics, gradients, static, dtype, chunk_size, columns)
     run = Run(job, client, progress)
     if path:

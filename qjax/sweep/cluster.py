@@ -12,9 +12,9 @@ from typing import Any
 
 import jax
 
+from qjax._engine.grid import Region
 from qjax._version import __version__
 from qjax.sweep.job import Arrays, Job
-from qjax.sweep.space import Region
 
 _AHEAD = 4  # chunks waiting for each worker thread, so that none idles while results travel
 _PIECE = 2**22  # a large table of points is sent in pieces, each below the size that Dask warns of
@@ -26,7 +26,7 @@ _turns = itertools.count()
 
 @functools.lru_cache(maxsize=2)
 def _load(version: str, *pieces: bytes) -> Job:
-    """The job, unpickled once in each worker process so that it is compiled once."""
+    """Return the job, unpickled once in each worker process so that it is compiled once."""
     if version != __version__:
         raise ValueError(f"a worker has qjax {__version__} and the client has {version}; install the same on both")
     with jax.enable_x64(True):  # or a JAX array among the fixed values would be rounded to float32
@@ -35,7 +35,7 @@ def _load(version: str, *pieces: bytes) -> Job:
 
 
 def _compute(region: Region, version: str, *pieces: bytes) -> Arrays:
-    """One chunk, on a worker. Its threads take its devices in turn."""
+    """Compute one chunk on a Dask worker. The worker's threads take its devices in turn."""
     with _loading:
         job = _load(version, *pieces)
         if not hasattr(_thread, "device"):
@@ -52,12 +52,12 @@ class Cluster:
         self.client, self.job = client, job
 
     def threads(self) -> int:
-        """The worker threads that the cluster has now, or 1 while it has none."""
+        """Return the worker threads that the cluster has now, or 1 while it has none."""
         return max(sum(self.client.nthreads().values()), 1)
 
     @contextlib.contextmanager
     def tasks(self, regions: Iterable[Region]) -> Iterator[Iterator[tuple[Region, Callable[[], Arrays]]]]:
-        """Each region, with a function that waits for its results. Chunks still out at the end are cancelled."""
+        """Yield an iterator of each region with a function that waits for its results. Cancel the rest on leaving."""
         import cloudpickle
 
         payload, name = cloudpickle.dumps(self.job), uuid.uuid4().hex
@@ -66,11 +66,11 @@ class Cluster:
             self.client.submit(bytes, payload[start : start + _PIECE], key=f"qjax-job-{name}-{start}")
             for start in range(0, len(payload), _PIECE)
         ]
-        out: dict[int, Any] = {}
+        futures: dict[int, Any] = {}
 
         def fetch(index: int) -> Arrays:
-            arrays: Arrays = out[index].result()
-            del out[index]
+            arrays: Arrays = futures[index].result()
+            del futures[index]
             return arrays
 
         def submitted() -> Iterator[tuple[Region, Callable[[], Arrays]]]:
@@ -79,7 +79,7 @@ class Cluster:
                 if index % 16 == 0:  # workers come and go
                     ahead = _AHEAD * self.threads()
                 key = (f"qjax-chunk-{name}", index)
-                out[index] = self.client.submit(_compute, region, __version__, *pieces, key=key, priority=-index)
+                futures[index] = self.client.submit(_compute, region, __version__, *pieces, key=key, priority=-index)
                 waiting.append((region, functools.partial(fetch, index)))
                 while len(waiting) > ahead:
                     yield waiting.popleft()
@@ -88,5 +88,5 @@ class Cluster:
         try:
             yield submitted()
         finally:
-            if out and self.client.status == "running":
-                self.client.cancel(list(out.copy().values()))
+            if futures and self.client.status == "running":
+                self.client.cancel(list(futures.copy().values()))

@@ -3,13 +3,14 @@
 import itertools
 import json
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qjax._declare import Field, named_leaves
-from qjax._declare.tables import label_for
+from qjax._tables.points import label_for
+from qjax._tables.results import Column, ResultTable
 from qjax.design import Design
 from qjax.sweep.space import POINT
 
@@ -17,67 +18,80 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-Columns = dict[str, tuple[np.ndarray, Field]]
+Fields = dict[str, tuple[Any, Field]]
+"""Arrays by name, each with its description."""
 
 
-def entry_columns(fields: Mapping[str, tuple[Any, Field]], batch: tuple[int, ...], classes: Any = ()) -> Columns:
-    """A column for each number of each field. The leading axes `batch` become the rows."""
-    found = {}
-    for name, (value, field) in fields.items():
-        rows = np.reshape(value, (math.prod(batch), -1))
-        for i, entry in enumerate(field.entries(name, np.shape(value)[len(batch) :], classes)):
-            found[entry] = rows[:, i], field
-    return found
+def described_results(result: Any, bare: tuple[str, Field], names: Collection[str] | None = None) -> Fields:
+    """Return the fields of a model's result that have these names; by default, all but whole distributions.
+
+    `bare` names and describes a result that is one array.
+    """
+    leaves = named_leaves(result, *bare)
+    if names:
+        return {name: (value, field) for name, value, field in leaves if name in names}
+    return {name: (value, field) for name, value, field in leaves if not field.distribution}
 
 
-def design_metrics(found: Design, names: Collection[str] | None = None) -> dict[str, tuple[Any, Field]]:
-    """The metrics of a design that have these names; by default all but whole distributions."""
-    leaves = named_leaves(found.metrics, *found.layout.bare)
-    return {name: (v, field) for name, v, field in leaves if (name in names if names else not field.distribution)}
+def design_metrics(found: Design, names: Collection[str] | None = None) -> Fields:
+    """Return the metrics of a design that have these names; by default, all but whole distributions."""
+    return described_results(found.metrics, found.layout.bare, names)
 
 
 def _from_design(found: Design) -> "pandas.DataFrame":
+    """Return a row for each problem: the user's columns, the decision, the metrics and the verdict."""
     import pandas
 
-    layout, count = found.layout, math.prod(found.layout.batch)
-    verdict = {"feasible": (found.feasible, Field()), "converged": (found.converged, Field())}
-    per_row = np.shape(found.feasible) == layout.batch  # a fit has one decision for all its rows
-    fields = found.decision | design_metrics(found) | verdict if per_row else design_metrics(found)
-    results = {name: values for name, (values, _) in entry_columns(fields, layout.batch, layout.classes).items()}
+    layout = found.layout
+    count = math.prod(layout.batch)
+    fields = design_metrics(found)
+    if np.shape(found.feasible) == layout.batch:  # not so for a fit, which has one decision for all its rows
+        verdict = {"feasible": (found.feasible, Field()), "converged": (found.converged, Field())}
+        fields = found.decision | fields | verdict
+    columns = [
+        Column(name, np.reshape(value, (count, *np.shape(value)[len(layout.batch) :])), field)
+        for name, (value, field) in fields.items()
+    ]
+    results = {column.header: column.cells for column in ResultTable(columns, {}, layout.classes).flat_columns()}
     if layout.skipped:
         results["reason"] = np.array([layout.skipped.get(row, "") for row in range(count)], object)
-    if not (points := layout.points):
+    if not layout.points:
         return pandas.DataFrame(results)
-    own = {
-        label_for(name, results) if name in results else name: column if column.ndim == 1 else column.tolist()
-        for name, column in points.columns.items()
-        if name not in points.headers
-    }
-    return pandas.DataFrame(own | results, index=points.index)
+    users_columns = {}
+    for name, column in layout.points.columns.items():
+        if name not in layout.points.headers:  # such a key is there under the user's own header
+            header = label_for(name, results) if name in results else name
+            users_columns[header] = column if column.ndim == 1 else column.tolist()
+    return pandas.DataFrame(users_columns | results, index=layout.points.index)
 
 
 def _from_sweep(dataset: "xarray.Dataset") -> "pandas.DataFrame":
+    """Return a row for each point: its inputs and labels, and a column for each number of each result."""
     import pandas
 
-    dims, hidden = dataset["status"].dims, json.loads(dataset.attrs.get("columns", "{}"))
-    sizes, columns = {dim: dataset.sizes[dim] for dim in dims}, {}
-    index = dataset.indexes.get(POINT) if POINT in dims else None
-    levels = () if index is None else (POINT, *index.names)
+    sizes = {dim: dataset.sizes[dim] for dim in dataset["status"].dims}
+    index = dataset.indexes.get(POINT) if POINT in sizes else None
+    left_out = list(json.loads(dataset.attrs.get("columns", "{}")))  # keys that are there under the user's headers
+    if index is not None:
+        left_out += [POINT, *index.names]
+    columns = {}
     for name in (*dataset.coords, *dataset.data_vars):
         variable = dataset[name].variable
-        own = [dim for dim in variable.dims if dim not in dims]
-        if name not in hidden and name not in levels and not (own and name in dataset.coords):
-            spread = variable.set_dims({**sizes, **{dim: dataset.sizes[dim] for dim in own}})
-            rows = spread.transpose(*dims, *own).values.reshape(math.prod(sizes.values()), -1)
-            for i, steps in enumerate(itertools.product(*(dataset[dim].values for dim in own))):
-                columns[".".join(map(str, (name, *steps)))] = rows[:, i]
+        own_sizes = {dim: dataset.sizes[dim] for dim in variable.dims if dim not in sizes}
+        if name in left_out or (own_sizes and name in dataset.coords):
+            continue
+        spread = variable.set_dims(sizes | own_sizes).transpose(*sizes, *own_sizes)
+        rows = spread.values.reshape(math.prod(sizes.values()), -1)
+        for i, steps in enumerate(itertools.product(*(dataset[dim].values for dim in own_sizes))):
+            columns[".".join(map(str, (name, *steps)))] = rows[:, i]
     if index is not None:
-        index = index[np.indices(tuple(sizes.values()), sparse=False)[dims.index(POINT)].ravel()]
+        positions = np.indices(tuple(sizes.values()))[list(sizes).index(POINT)]
+        index = index[positions.ravel()]
     return pandas.DataFrame(columns, index=index)
 
 
 def table(result: "xarray.Dataset | Design") -> "pandas.DataFrame":
-    """A row for each point or problem: its inputs, then a column for each result and class, such as `blocking.voice`.
+    """Return a row for each point or problem: its inputs, then a column for each result, such as `blocking.voice`.
 
     Args:
         result: what `qjax.sweep` or a function of `qjax.design` returned. Rows keep the index of their `points`.

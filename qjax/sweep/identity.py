@@ -9,16 +9,20 @@ import jax
 import jax.extend
 import numpy as np
 
-from qjax._declare import Model
 from qjax._declare.registry import is_built_in
+from qjax._engine import Model
 from qjax.sweep.dataset import index_labels, plain
 from qjax.sweep.job import Job
 
-_LATER = {"multirate.link": "reservation", "simulate.signals": "guard"}
-"""Arguments that stores of qjax 0.1 do not know. Left at its default, such a one is no part of a sweep's identity."""
+CODE = "function or fixed values"
+"""The part of an identity that stands for a user's function or model."""
+
+_ADDED_ARGUMENTS = {"multirate.link": "reservation", "simulate.signals": "guard", "resource.signals_chain": "method"}
+"""Arguments that older stores do not know. Left at its default, such an argument is no part of a sweep's identity."""
 
 
 def _digest(*parts: Any) -> str:
+    """Return a hash of arrays and plain data, which does not depend on the type in which a number was given."""
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray) and part.dtype != object:
@@ -33,22 +37,23 @@ def _digest(*parts: Any) -> str:
 
 
 def _constants(jaxpr: Any) -> Iterator[Any]:
-    """Every constant in a jaxpr, at any depth."""
+    """Yield every constant in a jaxpr, at any depth."""
     yield from getattr(jaxpr, "consts", ())
-    used = [*(value for equation in jaxpr.eqns for value in equation.invars), *getattr(jaxpr, "jaxpr", jaxpr).outvars]
-    yield from (value.val for value in used if isinstance(value, jax.extend.core.Literal))
+    inputs = [value for equation in jaxpr.eqns for value in equation.invars]
+    outputs = getattr(jaxpr, "jaxpr", jaxpr).outvars
+    yield from (value.val for value in (*inputs, *outputs) if isinstance(value, jax.extend.core.Literal))
     for inner in jax.tree.leaves([equation.params for equation in jaxpr.eqns]):
         if hasattr(inner, "eqns"):
             yield from _constants(inner)
 
 
 def _code(job: Job) -> str:
-    """What a user's function computes, its fixed values and all that it closes over included."""
+    """Return a hash of what a user's function computes, its fixed values and all that it closes over included."""
     point = {key: jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for key, column in job.plan.traced.items()}
     digest = hashlib.sha256()
     with job.settings():
-        for variant in filter(None, job.plan.variants):
-            traced = jax.jit(lambda swept, v=variant: v.program.point(v.operands, swept, {})).trace(point)
+        for group in filter(None, job.plan.groups):
+            traced = jax.jit(lambda swept, g=group: g.program.outputs(g.operands, swept, {})).trace(point)
             digest.update(traced.lower(lowering_platforms=("cpu",)).as_text().encode())
             for value in _constants(traced.jaxpr):  # some versions of JAX leave arrays out of the text
                 is_key = jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
@@ -57,18 +62,21 @@ def _code(job: Job) -> str:
 
 
 def identity(job: Job) -> dict[str, Any]:
-    """Each part of a sweep that decides its results. How the work is cut and where it runs are not among them."""
-    found = {
+    """Return each part of a sweep that decides its results. How it is cut and where it runs are not among them."""
+    keys_and_columns = [part for key in sorted(job.space.columns) for part in (key, job.space.columns[key])]
+    index = [np.asarray(labels, str).tolist() for labels in index_labels(job).values()]
+    parts = {
         "model": job.name,
         "dtype": job.dtype.name,
-        "grid or points": _digest(
-            job.space.dims, *(p for k in sorted(job.space.columns) for p in (k, job.space.columns[k]))
-        ),
-        "index": _digest(*(np.asarray(labels, str).tolist() for labels in index_labels(job).values())),
+        "grid or points": _digest(job.space.dims, *keys_and_columns),
+        "index": _digest(*index),
         "metrics or gradients": sorted(job.variables),
     }
-    if isinstance(job.function, Model) and is_built_in(job.function):
-        defaults = {key: value for key, value in job.function.defaults.items() if key != _LATER.get(job.name)}
-        given = {key: value for key, value in (defaults | job.fixed).items() if key not in job.inputs}
-        return found | {"fixed values": _digest(given | ({"classes": job.classes} if job.classes else {}))}
-    return found | {"function or fixed values": _code(job)}
+    model = job.function
+    if not (isinstance(model, Model) and is_built_in(model)):
+        return parts | {CODE: _code(job)}
+    defaults = {key: value for key, value in model.defaults.items() if key != _ADDED_ARGUMENTS.get(job.name)}
+    fixed = {key: value for key, value in (defaults | job.fixed).items() if key not in job.inputs}
+    if job.classes:
+        fixed["classes"] = job.classes
+    return parts | {"fixed values": _digest(fixed)}

@@ -6,22 +6,23 @@ import os
 import shutil
 import uuid
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qjax._tables.disk import flush, whole_file
+from qjax._tables.labels import folder_names, storable_names
 from qjax._version import __version__
 from qjax.sweep.dataset import (
     attributes,
     coordinates,
-    folder_names,
     own_dims,
-    storable_names,
     variable_attributes,
     with_rows,
 )
-from qjax.sweep.disk import flush, whole_file
+from qjax.sweep.identity import CODE
 from qjax.sweep.job import Job
 from qjax.sweep.status import Status, SweepWarning
 
@@ -38,23 +39,29 @@ class StoreError(ValueError):
 
 
 def folders(job: Job, path: Path) -> dict[str, str]:
-    """The folder of each variable, with `status` last. A store may have some that differ in letter case alone."""
+    """Return the folder of each variable in the store at `path`, with `status` last.
+
+    An old store may have folders that differ in letter case alone, which a new one avoids.
+    """
     names = storable_names(job.variables)
-    names = names if set(names.values()) <= set(os.listdir(path)) else folder_names(job.variables)
+    if not set(names.values()) <= set(os.listdir(path)):
+        names = folder_names(job.variables)
     return {name: names[name] for name in sorted(job.variables, key=lambda name: name == "status")}
 
 
 def _encoded(values: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
-    """Dates and durations as whole numbers, with the attributes by which xarray reads them back."""
+    """Return dates and durations as whole numbers, with the attributes by which xarray reads them back."""
     if values.dtype.kind not in "Mm":
         return values, {}
     unit = np.datetime_data(values.dtype)[0]
     words = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}[unit]
-    dates = {"units": f"{words} since 1970-01-01", "calendar": "proleptic_gregorian"}
-    return values.view(np.int64), dates if values.dtype.kind == "M" else {"units": words, "dtype": str(values.dtype)}
+    if values.dtype.kind == "M":
+        return values.view(np.int64), {"units": f"{words} since 1970-01-01", "calendar": "proleptic_gregorian"}
+    return values.view(np.int64), {"units": words, "dtype": str(values.dtype)}
 
 
 def _write_metadata(path: Path, job: Job, box: tuple[int, ...], identity: dict[str, Any]) -> None:
+    """Write a Zarr group with the coordinates, and an array with no chunks yet for each variable."""
     import zarr
 
     labels = coordinates(job)
@@ -114,38 +121,53 @@ def is_taken(path: Path) -> bool:
     return path.exists() and not (path.is_dir() and next(path.iterdir(), None) is None)
 
 
-def recognise(path: Path, job: Job, identity: dict[str, Any]) -> tuple[int, ...]:
-    """The chunk shape of the store at `path`, if it belongs to this sweep. Only reads."""
+def recognise(
+    path: Path, job: Job, identity: dict[str, Any], reproduces: Callable[[tuple[int, ...]], bool]
+) -> tuple[int, ...]:
+    """Return the chunk shape of the store at `path`, or raise a StoreError unless it belongs to this sweep. Only reads.
+
+    A user's function compiles to other code under another version of qjax. A store from such a version belongs to the
+    sweep all the same if `reproduces(chunk shape)`: that is, if the function gives the results that are stored.
+    """
     advice = "It was left untouched; choose another path, or delete it to start again."
     try:
         record = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        version = record["qjax_format"]
-        if version == FORMAT:
-            found, box = dict(json.loads(record["qjax_sweep"])), tuple(json.loads(record["qjax_chunk"]))
+        store_format = record["qjax_format"]
+        if store_format == FORMAT:
+            stored, box = dict(json.loads(record["qjax_sweep"])), tuple(json.loads(record["qjax_chunk"]))
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
-        raise StoreError(
-            f"{path} exists and is not a qjax store. It was left untouched; choose another path."
-        ) from None
-    if version != FORMAT:
-        raise StoreError(f"{path} has store format {version}, and this qjax writes format {FORMAT}. {advice}")
-    found.setdefault("index", identity["index"])  # a store need not record it
-    if different := [part for part in identity if found.get(part) != identity[part]]:
-        what = f"it is of {found.get('model')}" if "model" in different else f"it has other {', '.join(different)}"
+        message = f"{path} exists and is not a qjax store. It was left untouched; choose another path."
+        raise StoreError(message) from None
+    if store_format != FORMAT:
+        raise StoreError(f"{path} has store format {store_format}, and this qjax writes format {FORMAT}. {advice}")
+    stored.setdefault("index", identity["index"])  # a store need not record it
+    different = [part for part in identity if stored.get(part) != identity[part]]
+    if different == [CODE] and __version__ not in _versions(record) and reproduces(box):
+        different = []
+    if different:
+        what = f"it is of {stored.get('model')}" if "model" in different else f"it has other {', '.join(different)}"
         raise StoreError(f"{path} holds a different sweep: {what}. {advice}")
-    if lost := [name for name in folders(job, path).values() if not (path / name / "zarr.json").is_file()]:
+    lost = [name for name in folders(job, path).values() if not (path / name / "zarr.json").is_file()]
+    if lost:
         raise StoreError(f"{path} is damaged: it has lost {', '.join(lost)}. {advice}")
     return box
 
 
-def record_version(path: Path) -> None:
-    """Add this version of qjax to those that wrote the store, and say so if there are others."""
+def _versions(record: dict[str, Any]) -> list[str]:
+    """Return the versions of qjax that have written to a store, from its attributes."""
+    return str(record.get("version", __version__)).split(", ")
+
+
+def record_version(path: Path, identity: dict[str, Any]) -> None:
+    """Add this version of qjax to those that wrote the store, with its identity of the sweep. Warn of others."""
     metadata = json.loads((path / "zarr.json").read_bytes())
-    versions = str(metadata["attributes"].get("version", __version__)).split(", ")
+    versions = _versions(metadata["attributes"])
     if __version__ not in versions:
-        metadata["attributes"]["version"] = ", ".join([*versions, __version__])
+        metadata["attributes"] |= {"version": ", ".join([*versions, __version__]), "qjax_sweep": json.dumps(identity)}
         with whole_file(path / "zarr.json") as partial:
             partial.write_text(json.dumps(metadata, indent=2))
-    if others := [version for version in versions if version != __version__]:
+    others = [version for version in versions if version != __version__]
+    if others:
         warnings.warn(
             f"{path} was begun by qjax {' and '.join(others)} and is resumed by {__version__}, so its points come from "
             "more than one version. Its attribute `version` lists them.",
@@ -155,12 +177,14 @@ def record_version(path: Path) -> None:
 
 
 def open_store(path: Path, job: Job) -> "xarray.Dataset":
-    """The store as a Dataset that reads values only when they are asked for."""
+    """Return the store as a Dataset that reads values only when they are asked for."""
     import xarray
 
     dataset: xarray.Dataset = xarray.open_zarr(path, chunks=None)
-    results, names = folders(job, path).values(), [*job.variables, *coordinates(job)]
+    results = folders(job, path).values()
     dataset = dataset.set_coords([name for name in dataset.data_vars if name not in results])
+    # Names that had to differ by more than letter case on the disk get their own spelling back.
+    names = [*job.variables, *coordinates(job)]
     stored, own = folder_names(names), storable_names(names)
     renamed = {stored[name]: own[name] for name in names if stored[name] in dataset and own[name] not in dataset}
     return with_rows(dataset.rename(renamed), job)

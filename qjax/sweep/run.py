@@ -1,21 +1,18 @@
 """Runs a job's chunks, on this machine's cores or devices or on a cluster."""
 
-import collections
 import contextlib
+import functools
 import math
-import queue
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from qjax._backend.devices import devices
-from qjax._backend.machine import cores, memory_limit, require_memory
-from qjax._progress import progress_bar
-from qjax.sweep import blocks
+from qjax._backend.machine import require_memory
+from qjax._engine import in_threads, progress_bar, raise_if_stopped
+from qjax._engine.grid import Region, region_shape
+from qjax._engine.threads import thread_devices
 from qjax.sweep.dataset import to_dataset
 from qjax.sweep.job import Arrays, Job
-from qjax.sweep.space import Region, extent
 from qjax.sweep.trouble import Trouble
 
 if TYPE_CHECKING:
@@ -23,16 +20,6 @@ if TYPE_CHECKING:
 
 Handler = Callable[[Region, Arrays], Any]
 Task = tuple[Region, Callable[[], Arrays]]
-
-
-def workers(job: Job) -> list[Any]:
-    """A device for each thread. `vmap` keeps a loop on one core, so a CPU takes a thread for each."""
-    found = devices()
-    if found[0].platform != "cpu":
-        return found
-    wanted = max(cores() * (blocks.LIGHT_THREADS if job.light else 1), len(found))
-    threads = max(min(wanted, int(memory_limit() / (4 * job.held))), 1)
-    return [found[i % len(found)] for i in range(threads)]
 
 
 def require_room(job: Job, copies: int = 1) -> None:
@@ -62,13 +49,14 @@ class Run:
 
             self.cluster = Cluster(client, job)
 
-    def bulk_box(self) -> tuple[int, ...]:
-        """The shape of chunks that each cost a file or a message."""
-        return self.job.bulk_box(self.cluster.threads() if self.cluster else len(workers(self.job)))
+    def bulk_box(self, in_order: bool = True) -> tuple[int, ...]:
+        """Return the shape of chunks that each cost a file or a message. `Job.box` describes `in_order`."""
+        workers = self.cluster.threads() if self.cluster else len(thread_devices(self.job.cpu_threads()))
+        return self.job.bulk_box(workers, in_order)
 
-    def box(self) -> tuple[int, ...]:
-        """The shape of chunks that are not stored."""
-        return self.bulk_box() if self.cluster else self.job.box
+    def box(self, in_order: bool = True) -> tuple[int, ...]:
+        """Return the shape of chunks that are not stored. `Job.box` describes `in_order`."""
+        return self.bulk_box(in_order) if self.cluster else self.job.box(in_order)
 
     def see(self, region: Region, arrays: Arrays) -> None:
         """Show a finished chunk to the count of trouble and to the watchers."""
@@ -84,7 +72,7 @@ class Run:
         done: int = 0,
         into: Callable[[Region], Arrays] | None = None,
     ) -> None:
-        """Compute `regions`, with only a few in flight. Nothing is left running when this returns or raises.
+        """Compute `regions`, with only a few in flight. After an error or Ctrl-C, no further chunk is handled.
 
         Args:
             regions: what to compute.
@@ -94,51 +82,31 @@ class Run:
             into: gives the arrays in which this machine computes a region, to save a copy.
         """
 
-        def finish(region: Region, fetch: Callable[[], Arrays]) -> tuple[int, Any]:
+        def finish(task: Task) -> Any:
+            region, fetch = task
             arrays = fetch()
+            raise_if_stopped()
             self.see(region, arrays)
-            return math.prod(extent(region)), handle(region, arrays)
+            return handle(region, arrays)
 
-        places = workers(self.job)
+        def compute_here(region: Region) -> Arrays:
+            return self.job.compute(region, devices()[0], into(region) if into else None)
+
         with contextlib.ExitStack() as stack:
-            advance = stack.enter_context(
-                progress_bar(self.job.name, self.job.space.size, "points", self.progress, done)
-            )
-            pool = ThreadPoolExecutor(len(places), thread_name_prefix="qjax")
-            stack.callback(pool.shutdown, cancel_futures=True)
+            bar = progress_bar(self.job.name, self.job.space.size, "points", self.progress, done)
+            advance = stack.enter_context(bar)
             if self.cluster:
                 tasks = stack.enter_context(self.cluster.tasks(regions))
             else:
-                stop = threading.Event()
-                stack.callback(stop.set)
-                tasks = self._local_tasks(regions, places, into, stop)
-            for count, outcome in _in_order((pool.submit(finish, *task) for task in tasks), 2 * len(places)):
+                tasks = ((region, functools.partial(compute_here, region)) for region in regions)
+
+            def count(task: Task, outcome: Any) -> None:
                 collect(outcome)
-                self.computed += count
-                advance(count)
+                num_points = math.prod(region_shape(task[0]))
+                self.computed += num_points
+                advance(num_points)
 
-    def _local_tasks(
-        self,
-        regions: Iterable[Region],
-        places: list[Any],
-        into: Callable[[Region], Arrays] | None,
-        stop: threading.Event,
-    ) -> Iterator[Task]:
-        idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        for device in places:
-            idle.put(device)
-
-        def task(region: Region) -> Task:
-            def compute() -> Arrays:
-                device = idle.get()
-                try:
-                    return self.job.compute(region, device, into(region) if into else None, stop)
-                finally:
-                    idle.put(device)
-
-            return region, compute
-
-        return map(task, regions)
+            in_threads(finish, tasks, count, self.job.cpu_threads())
 
     def in_memory(self) -> "xarray.Dataset":
         """Compute every chunk straight into the arrays of the result."""
@@ -154,16 +122,5 @@ class Run:
             for name, target in view(region).items():
                 target[...] = found[name]
 
-        self.chunks(job.space.regions(self.box()), copy if self.cluster else lambda *_: None, into=view)
+        self.chunks(job.space.regions(self.box(in_order=False)), copy if self.cluster else lambda *_: None, into=view)
         return to_dataset(job, arrays)
-
-
-def _in_order(futures: Iterable[Future[Any]], ahead: int) -> Iterator[Any]:
-    """The results of futures that are started as they are drawn, at most `ahead` before the one awaited."""
-    flying: collections.deque[Future[Any]] = collections.deque()
-    for future in futures:
-        flying.append(future)
-        if len(flying) > ahead:
-            yield flying.popleft().result()
-    while flying:
-        yield flying.popleft().result()

@@ -1,22 +1,6 @@
-"""What happened at each point."""
-
-import enum
+"""The status codes of a sweep's points, and the warning that counts the bad ones."""
 
 from qjax._errors import SweepWarning
+from qjax._status import Status
 
 __all__ = ["Status", "SweepWarning"]
-
-
-class Status(enum.IntEnum):
-    """The values of a sweep's `status` variable."""
-
-    PENDING = -1
-    OK = 0
-    OUT_OF_RANGE = 1
-    NOT_CONVERGED = 2
-    NOT_A_NUMBER = 3
-
-    @property
-    def words(self) -> str:
-        """The status as a person reads it."""
-        return self.name.lower().replace("_", " ")

@@ -15,14 +15,15 @@ from pathlib import Path
 
 import numpy as np
 
+from qjax._engine.grid import Region, region_shape
+from qjax._tables.disk import require_disk
 from qjax.sweep import layout
-from qjax.sweep.disk import require_disk
 from qjax.sweep.identity import identity
 from qjax.sweep.job import Arrays, Job
 from qjax.sweep.run import Run
-from qjax.sweep.space import Region, extent
 
 _DRAFT = ".draft"
+_CHUNKS_COMPARED = 16
 
 
 class _Chunks:
@@ -34,9 +35,11 @@ class _Chunks:
         self.sizes = {name: math.prod(box + v.shape) * v.dtype.itemsize for name, v in job.variables.items()}
 
     def _key(self, region: Region) -> str:
+        """Return Zarr's name for the chunk at `region`, such as `c.0.3`."""
         return ".".join(["c", *(str(part.start // side) for part, side in zip(region, self.box, strict=True))])
 
     def _file(self, name: str, key: str) -> Path:
+        """Return the file of one variable in one chunk. Each of the variable's own axes is a single chunk."""
         return self.path.joinpath(self.folders[name], key + ".0" * len(self.job.variables[name].shape))
 
     def has(self, region: Region) -> bool:
@@ -48,10 +51,20 @@ class _Chunks:
             return False
 
     def read(self, name: str, region: Region) -> np.ndarray:
-        """One variable of a finished chunk."""
+        """Return one variable of a finished chunk."""
         variable = self.job.variables[name]
         values = np.fromfile(self._file(name, self._key(region)), variable.dtype.newbyteorder("<"))
-        return values.reshape(self.box + variable.shape)[tuple(map(slice, extent(region)))]
+        return values.reshape(self.box + variable.shape)[tuple(map(slice, region_shape(region)))]
+
+    def reproduces(self) -> bool:
+        """Whether the job gives the stored results again, in some finished chunks spread evenly over the store."""
+        finished = list(filter(self.has, self.job.space.regions(self.box)))
+        tolerance = 1e-7 if self.job.dtype == np.float64 else 1e-3
+        for region in finished[:: math.ceil(len(finished) / _CHUNKS_COMPARED) or 1]:
+            for name, values in self.job.compute(region).items():
+                if not np.allclose(values, self.read(name, region), rtol=tolerance, atol=1e-250, equal_nan=True):
+                    return False
+        return bool(finished) or not any(self.path.glob("*/c*"))  # chunks of another length are another sweep's
 
     def write(self, region: Region, arrays: Arrays) -> None:
         """Add a chunk. Threads may add different chunks at once."""
@@ -60,12 +73,13 @@ class _Chunks:
         draft.mkdir()
         for name, folder in self.folders.items():
             values = arrays[name]
-            if extent(region) != self.box:
+            if region_shape(region) != self.box:
                 margins = [(0, full - own) for full, own in zip(self.box, values.shape, strict=False)]
                 values = np.pad(values, margins + [(0, 0)] * (values.ndim - len(margins)))
             (draft / folder).write_bytes(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data)
         for name, folder in reversed(self.folders.items()):
-            (link := self._file(name, key)).unlink(missing_ok=True)
+            link = self._file(name, key)
+            link.unlink(missing_ok=True)
             # Where there are no links, a kill can leave right values at points that are still pending.
             with contextlib.suppress(OSError):
                 link.symlink_to(Path("..", layout.WORK, key, folder))
@@ -73,6 +87,7 @@ class _Chunks:
         self._settle(key)
 
     def _settle(self, key: str) -> None:
+        """Move each file of a chunk that readers already see into the place of its link."""
         for name, folder in self.folders.items():
             with contextlib.suppress(FileNotFoundError):  # settled before a kill
                 (self.work / key / folder).replace(self._file(name, key))
@@ -83,7 +98,8 @@ class _Chunks:
         for left in list(self.work.glob("c*")):
             if left.suffix == _DRAFT:
                 for name in self.folders:
-                    if (link := self._file(name, left.stem)).is_symlink():
+                    link = self._file(name, left.stem)
+                    if link.is_symlink():
                         link.unlink()
                 shutil.rmtree(left)
             else:
@@ -91,7 +107,7 @@ class _Chunks:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
-        """Be the only writer. The system releases the lock when its process ends, however it ends."""
+        """Hold the store's lock, and tidy up before and after. The system releases it when its process ends."""
         import filelock
 
         lock = filelock.FileLock(self.path / "status" / ".lock", blocking=False)
@@ -113,11 +129,12 @@ class _Chunks:
 
 def run_to_store(run: Run, path: Path) -> None:
     """Compute the chunks that the store at `path` lacks, making it first if need be."""
-    job, sweep, path = run.job, identity(run.job), path.resolve()
+    job, path = run.job, path.resolve()
+    sweep = identity(job)
     if not layout.is_taken(path):
         require_disk(path, job.space.size * job.point_bytes, job.space.size)
-        layout.create(path, job, run.bulk_box(), sweep)
-    chunks = _Chunks(path, job, layout.recognise(path, job, sweep))
+        layout.create(path, job, run.bulk_box(in_order=False), sweep)
+    chunks = _Chunks(path, job, layout.recognise(path, job, sweep, lambda box: _Chunks(path, job, box).reproduces()))
     advice = f"The finished chunks are safe in {path}; run the same sweep again to resume."
 
     def missing() -> Iterator[Region]:
@@ -127,12 +144,12 @@ def run_to_store(run: Run, path: Path) -> None:
         with contextlib.ExitStack() as stack:
             if chunks.work.exists() or next(missing(), None) is not None:  # a whole store may be read-only
                 stack.enter_context(chunks.writing())
-            left = sum(math.prod(extent(region)) for region in missing())
+            left = sum(math.prod(region_shape(region)) for region in missing())
             require_disk(path, left * job.point_bytes, left)
             if left < job.space.size:
                 _review(run, chunks)
             if left:
-                layout.record_version(path)
+                layout.record_version(path, sweep)
                 run.chunks(missing(), chunks.write, done=job.space.size - left)
     except KeyboardInterrupt as stop:
         stop.add_note(advice)

@@ -6,8 +6,8 @@ import warnings
 
 import numpy as np
 
+from qjax._engine.grid import Region
 from qjax.sweep.job import Job
-from qjax.sweep.space import Region
 from qjax.sweep.status import Status, SweepWarning
 
 
@@ -32,7 +32,7 @@ class Trouble:
                 self.first = min(self.first or index, index)
 
     def warn(self) -> None:
-        """Issue the warning, if there is cause, at the caller of the caller."""
+        """Issue one warning if any point is in trouble. It points at the line that called `qjax.sweep`."""
         if self.first is not None:
             counts = sorted(self.counts.items())
             kinds = ", ".join(f"{n:,} {Status(code).words}" for code, n in counts)

@@ -9,7 +9,7 @@ import pytest
 
 import qjax
 from qjax._backend import compiler, devices, lanes
-from qjax.sweep import blocks
+from qjax._engine import blocks
 from qjax.sweep.job import Job
 
 LIMITED = {"demand": qjax.dist.Exponential(5), "capacity": 30, "at": 12}
@@ -44,7 +44,7 @@ def test_blocks_fit_the_work_and_the_stored_chunks(choose, points):
 
 
 def test_rare_points_are_not_taken_a_few_at_a_call():
-    assert 3000 <= blocks.most_points_again(3000, Device(2**30)) < 8 * 3000
+    assert 3000 <= blocks.max_block_for_retry(3000, Device(2**30)) < 8 * 3000
 
 
 def test_no_option_of_the_cpu_reaches_it(choose):

@@ -63,4 +63,4 @@ def test_a_mistake_is_one_message(command, scenario, message):
 def test_every_system_has_a_scenario():
     paths = (ROOT / "experiments/scenarios").glob("simulate_*.toml")
     found = {path.stem.replace("_", "."): simulator_for([read_scenario(path).model]).name for path in paths}
-    assert len(found) == 6 and all(name == simulator for name, simulator in found.items())
+    assert len(found) == 7 and all(name == simulator for name, simulator in found.items())

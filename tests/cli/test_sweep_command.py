@@ -10,12 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from matplotlib.colors import LogNorm
 
 import qjax
-from qjax.cli.plots import Plot
 from qjax.sweep.job import Job
-from qjax.sweep.run import Run
 
 ERLANG = 'model = "erlang_b"\n[grid]\nload = { start = 0.5, stop = 9, num = 7 }\nservers = [1, 2, 5, 8, 12]\n'
 GRID = {"load": np.linspace(0.5, 9, 7), "servers": [1, 2, 5, 8, 12]}
@@ -141,26 +138,6 @@ def test_a_scheduler_that_does_not_answer_is_one_message(command, monkeypatch):
         silent.bind(("127.0.0.1", 0))
         line = f"sweep s.toml --scheduler tcp://127.0.0.1:{silent.getsockname()[1]}"
         assert "cannot reach a Dask scheduler" in command(line, status=1).err
-
-
-def drawn(grid, **arguments):
-    job = Job("erlang_b", grid, **arguments)
-    plot = Plot(job)
-    return Run(job, watchers=[plot]).in_memory().erlang_b, plot.figure().axes[0]
-
-
-def test_one_axis_gives_lines_in_order_on_a_log_scale():
-    values, panel = drawn(GRID | {"load": [3.0], "servers": [8, 1, 5, 2, 12]})
-    np.testing.assert_array_equal(panel.lines[0].get_xydata().T, [GRID["servers"], values.sortby("servers")[0]])
-    assert (panel.get_xlabel(), panel.get_yscale()) == ("servers", "log")
-
-
-def test_two_axes_give_a_heat_map_of_an_even_sample(monkeypatch):
-    monkeypatch.setattr("qjax.cli.plots._MOST_SAMPLES", {2: 3})
-    values, panel = drawn(GRID, chunk_size=3)
-    np.testing.assert_array_equal(panel.collections[0].get_array().T, values[::3, ::2])
-    assert isinstance(panel.collections[0].norm, LogNorm)
-    assert (panel.get_xlabel(), panel.get_ylabel()) == ("load", "servers")
 
 
 ONE_POINT = 'model = "erlang_b"\n[fixed]\nload = 1\nservers = 2\n'

@@ -71,7 +71,7 @@ def test_a_list_may_hold_tracers():
         (lambda: qjax.erlang_b([1, 2], [1, 2, 3]), r"do not broadcast: load \(2,\), servers \(3,\)"),
         (lambda: qjax.erlang_b_load(5, 1), r"blocking must be a finite number in \[0, 1\), got 1"),
         (lambda: qjax.engset(1, 2, 2.5), "sources must be a whole number >= 1, got 2.5"),
-        (lambda: jax.jit(qjax.engset)(1, 2, 3), "sources is static"),
+        (lambda: jax.jit(lambda t: qjax.multirate.link(loads=[1], demands=t, capacity=3))(1), "demands is static"),
         (lambda: loss(demands=[dist.Exponential(1)] * 2), r"demands.0 must be .*discretize"),
         (lambda: loss(demands=[[1], [1]], method="ftt"), "unknown method 'ftt'. Did you mean 'fft'"),
         (lambda: loss(demands=[[1], [1]], max_capacity=5), r"capacity must be in \[0, max_capacity=5\], got 6"),

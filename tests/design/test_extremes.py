@@ -7,17 +7,30 @@ import pytest
 
 import qjax
 from qjax import design
-from qjax.design import programs
 
 
-def test_a_table_of_servers_is_the_inverse_of_erlang_b_and_compiles_once():
+@pytest.fixture
+def compilations():
+    """Yield a list that grows whenever JAX prepares a program for compiling, in any thread."""
+    events = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_a_table_of_servers_is_the_inverse_of_erlang_b_and_compiles_once(compilations):
     load, limit = np.array([1e-3, 1, 100, 1e6]), np.array([[0.3], [1e-2], [1e-9]])
     found = design.smallest("erlang_b", "servers", {"erlang_b": limit}, {"load": load})
     np.testing.assert_array_equal(found.value, np.ceil(qjax.erlang_b_servers(load, limit)))
     assert found.feasible.all() and found.converged.all() and (found.metrics <= limit).all()
-    compiled = programs.block._cache_size()
-    design.smallest("erlang_b", "servers", 0.02, {"load": load[:3] * 7})
-    assert programs.block._cache_size() == compiled
+    compiled_at_first = len(compilations)
+    design.smallest("erlang_b", "servers", limit / 2, {"load": load * 3})
+    assert len(compilations) == compiled_at_first
 
 
 def test_a_limit_that_ties_is_met_and_one_just_below_is_not():
@@ -88,17 +101,16 @@ def test_functions_that_trace_or_only_take_numbers():
         return {"blocking": qjax.erlang_b(load, servers)}
 
     assert design.smallest(group, "servers", {"blocking": 0.01}, {"load": [10, 100]}).value.tolist() == [18, 117]
-    assert design.smallest(lambda n, w: np.array(w) / float(n) + 1 / n, "n", 0.03, {"w": [1, 2]}).value.tolist() == [
-        67,
-        100,
-    ]
-    assert design.smallest(lambda n, w: max(w) / float(n), "n", 0.03, {"w": [1, 2]}).value == 67
+    assert design.smallest(
+        lambda n, w: np.array(w) / float(n) + 1 / n, "n", 0.03, {"w": [1, 2]}, whole=True
+    ).value.tolist() == [67, 100]
+    assert design.smallest(lambda n, w: max(w) / float(n), "n", 0.03, {"w": [1, 2]}, whole=True).value == 67
 
 
 def test_a_point_that_a_function_refuses_meets_no_limit_and_slows_nothing():
     calls = []
 
-    def share(n):
+    def share(n: int):
         calls.append(n)
         if np.any(np.asarray(n) == 0):
             raise ValueError("no servers")
@@ -140,11 +152,13 @@ def test_no_traffic_needs_no_servers():
     assert design.smallest("multirate.link", "capacity", {"blocking": 0.01}, link).value.tolist() == [0, 8]
 
 
+@pytest.mark.slow
 def test_the_least_secondary_is_what_the_real_network_needs():
     network = {"loads": [[8, 0, 8 / 3], [4, 2, 0]], "demands": [1, 2, 3], "capacities": [20, 10], "queues": 10}
     assert design.smallest("multirate.overflow_chain", "secondary_capacity", {"lost_share": 1e-4}, network).value == 19
 
 
+@pytest.mark.slow
 def test_a_size_does_not_meet_its_limit_by_shutting_everybody_out():
     system = {"load": 1.5, "demand": qjax.dist.Uniform(4, 6)}
     found = design.smallest("fractional.queue", "capacity", {"waiting": 0.05}, system)
@@ -154,7 +168,7 @@ def test_a_size_does_not_meet_its_limit_by_shutting_everybody_out():
 
 @pytest.mark.parametrize("column", [np.linspace(1, 30, 40), pd.Series(np.linspace(1, 30, 39))])
 def test_a_function_of_one_point_gets_one_entry_at_a_time(column):
-    def blocking(load, servers):
+    def blocking(load: float, servers):
         n = np.arange(40)
         weights = jax.numpy.cumprod(jax.numpy.where(n > 0, load / np.maximum(n, 1), 1)) * (n <= servers)
         return (weights * (n == servers)).sum() / weights.sum()
@@ -169,6 +183,7 @@ def test_a_vector_in_the_plural_stays_whole():
     def worst(loads, capacity):
         return qjax.multirate.link(loads=loads, demands=[1, 2], capacity=capacity, max_capacity=64).blocking.max()
 
-    found = design.smallest(worst, "capacity", 0.05, {"loads": [3, 1]}, high=64)
+    with pytest.warns(design.DesignWarning, match=r"loads is read as one vector.*vectors="):
+        found = design.smallest(worst, "capacity", 0.05, {"loads": [3, 1]}, high=64)
     swept = qjax.sweep(worst, {"capacity": range(20)}, {"loads": [3, 1]})
     assert found.value == (swept.worst.values <= 0.05).argmax()

@@ -18,15 +18,17 @@ def _third(values, weights, scale):
     return (values["shares"][2] - 0.5) * scale
 
 
-def test_a_constrained_simplex_at_any_scale_compiles_once():
-    variables, sizes = {"shares": Simplex([1, 1, 1], total=2), "free": 40.0}, []
+def test_a_constrained_simplex_at_any_scale_compiles_once(monkeypatch):
+    variables, sizes, traces = {"shares": Simplex([1, 1, 1], total=2), "free": 40.0}, [], []
+    one_round = descent._one_round
+    monkeypatch.setattr(descent, "_one_round", lambda *args: traces.append(1) or one_round(*args))
     for scale in (1, 1e-12, 1e9):
         found = design.minimize(_shares, variables, _third, args=(np.array([1.0, 4, 9]), float(scale)))
         assert found.feasible and found.converged
         np.testing.assert_allclose(found.variables["shares"], [0.5, 1, 0.5], atol=1e-3)
         assert found.objective == pytest.approx(24 * scale, rel=1e-5)
-        sizes.append(descent._descend_all._cache_size())
-    assert len(set(sizes)) == 1
+        sizes.append(len(traces))
+    assert sizes == [1, 1, 1]
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.sgd(0.002)])
@@ -104,9 +106,21 @@ def test_fit_tells_when_only_a_ratio_is_determined():
         (lambda: Simplex([0, 0]), "sum of start"),
         (lambda: design.minimize(lambda x: x, Bounded([1, 2])), "must return one number"),
         (lambda: design.fit("erlang_b", 1.5, "load", {"servers": 3}), r"measured erlang_b must be .* \[0, 1\]"),
-        (lambda: design.fit("engset", 0.1, "sources", {"servers": 3, "intensity": 1}), "sources fixes array shapes"),
+        (lambda: design.fit("engset", 0.1, "sources", {"servers": 3, "intensity": 1}), "sources is a whole number"),
     ],
 )
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_ctrl_c_leaves_the_best_values_so_far(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("qjax.design.progress.Watch.advance", interrupt)
+    with pytest.raises(KeyboardInterrupt, match=r"Best answer so far: variables\['x'\] = ") as stopped:
+        design.minimize(lambda v: (v["x"] - 2) ** 2, {"x": 5.0}, starts=1)
+    assert stopped.value.best["objective"] == pytest.approx((stopped.value.best["variables['x']"] - 2) ** 2)
+    with pytest.raises(KeyboardInterrupt, match=r"Best answer so far: x = 3, relative error = 0\.693147"):
+        design.fit(lambda x: 2 * x, 12, {"x": 3.0})

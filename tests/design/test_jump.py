@@ -1,5 +1,7 @@
 """Jump tables against the linear programme, and the network that learns them."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -50,6 +52,39 @@ def test_a_trade_off_follows_the_optimum_and_names_what_cannot_be_met(curve):
     assert len(curve.plot().axes[0].lines) == 3
 
 
+def test_the_price_of_the_limit_is_the_linear_programmes(curve):
+    prices, met = curve.designs.prices["high_loss"], curve.feasible
+    exact = [oracles.jump_programme(0.5, 0.45, 8, 8, limit)[1] for limit in curve.values[met]]
+    np.testing.assert_allclose(prices[met], exact, rtol=0.01, atol=1e-9)
+    assert np.isnan(prices[~met]).all() and prices[-1] == 0
+
+
+def test_the_summary_gives_the_rule_and_each_metric_beside_no_jumps(curve):
+    plain = qjax.priority.exact(**SYSTEM, jump=0)
+    np.testing.assert_allclose(curve.designs.baseline.low_loss, plain.low_loss, rtol=1e-12)
+    first, second, *_, last = curve.designs.summary.split("\n\n")
+    assert "with 0 to 7 calls in the L-buffer, never" in first and "holds fewer than 5" in first
+    assert re.search(r"low_loss +14.3% -> 8.05%", first) and re.search(r"low_delay +9.52 -> 15", first)
+    assert "Loosening the limit of 0.01 on high_loss by 0.0001 would lower low_loss by about 0.000264" in first
+    assert "The limits are not met" in second and "No limit binds" in last
+
+
+def test_a_search_cut_short_says_what_to_try_and_ctrl_c_leaves_the_best_table(curve, monkeypatch, capsys):
+    problems = SYSTEM | {"high_rate": [0.5] * COUNT, "low_rate": [0.45] * COUNT}
+    short = design.jump_probabilities(**problems, steps=50, progress=True)
+    assert not short.converged.any() and "Try steps = 200" in short.summary
+    assert "jump_probabilities: 100%" in capsys.readouterr().err
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("qjax.design.progress.Watch.advance", interrupt)
+    with pytest.raises(KeyboardInterrupt, match="Best answer so far: jump = ") as stopped:
+        design.jump_probabilities(**problems)
+    reached = qjax.priority.exact(**SYSTEM, jump=stopped.value.best["jump"][0]).low_loss
+    assert stopped.value.best["low_loss"][0] == pytest.approx(float(reached), rel=0.01)
+
+
 def test_the_threshold_policy_is_deployable_and_costed(curve):
     policy, met = curve.designs.threshold, curve.feasible
     np.testing.assert_array_equal(policy.jump, np.arange(8)[:, None] < policy.thresholds[:, None])
@@ -59,6 +94,7 @@ def test_the_threshold_policy_is_deployable_and_costed(curve):
     assert policy.feasible[met].all() and (policy.gap[met] >= 0).all()
 
 
+@pytest.mark.slow
 def test_a_weighted_sum_under_a_lower_limit_beats_every_table_of_a_fine_grid():
     small = SYSTEM | {"high_buffer": 1, "low_buffer": 1}
     weights, limits = (
@@ -71,6 +107,7 @@ def test_a_weighted_sum_under_a_lower_limit_beats_every_table_of_a_fine_grid():
     best = float((grid.low_delay - 2 * grid.high_throughput)[met].min())
     assert found.feasible is True and found.converged is True
     assert best - 0.01 < found.objective <= best + 1e-6
+    assert found.prices.keys() == limits.keys() and repr(found).startswith("An L-call jumps")
     assert found.plot().axes[0].images and found.plot_convergence().axes[0].lines
 
 

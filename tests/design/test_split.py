@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 
 from experiments.design import oracles, quality
 from qjax import design, multirate
+from qjax.design.budget import Budget
+from qjax.design.split_search import SplitSearch
 from tests.helpers import reference
 
 COUNT = 10
@@ -15,7 +18,7 @@ PROBLEMS["queues"][0] = 10
 @pytest.fixture
 def unchecked(monkeypatch):
     """Leaves out the check on the chain, which only warns and takes longer than the search."""
-    monkeypatch.setattr("qjax.design.split._check_on_chain", lambda *_: None)
+    monkeypatch.setattr("qjax.design.split.check_on_chain", lambda *_: None)
 
 
 @pytest.mark.usefixtures("unchecked")
@@ -44,6 +47,12 @@ def test_the_reference_split_and_requests_that_cannot_be_met():
     assert found.capacities.dtype.kind == "i" and found.capacities.min() == 3
     assert (found.cost <= budget)[found.feasible].all()
 
+    # The last budgets rise by one, so each one's price is the step to the next one's optimum.
+    np.testing.assert_allclose(found.prices["budget"][4:-1], np.diff(found.objective[4:]), rtol=1e-9)
+    assert np.isnan(found.prices["budget"][[1, 3]]).all() and (found.prices["primary_blocking"][4:] == 0).all()
+    assert "gives 28 and 14 units to the primaries and 3 to the secondary" in found.summary.split("\n\n")[0]
+    assert (found.baseline.lost_share >= found.objective)[found.feasible].all()
+
 
 @pytest.mark.slow
 def test_the_chain_finds_its_own_optimum_and_the_papers_answer_is_checked_on_it():
@@ -56,6 +65,55 @@ def test_the_chain_finds_its_own_optimum_and_the_papers_answer_is_checked_on_it(
         assert design.capacity_split(**problem | {"limits": tight}).feasible
 
     found = design.capacity_split(**problem, model=multirate.overflow_chain)
+    splits = oracles.affordable(np.array([1, 1, 1.5]), 36, 3)
+    every = multirate.overflow_chain(**network, capacities=splits[:, :2], secondary_capacity=splits[:, 2])
+    np.testing.assert_allclose(found.objective, every.lost_share.min(), rtol=1e-9)
+    assert (
+        found.history.objective[-1] == found.objective
+        and np.isin(found.history.objective.round(12), np.round(every.lost_share, 12)).all()
+    )
+
+
+def erlang_network(loads):
+    """A cheap stand-in for the chain: Erlang B at each link, with overflow taken as Poisson. Its limit is on link 0."""
+
+    def blocking(load, servers):
+        return scipy.stats.poisson.pmf(servers, load) / scipy.stats.poisson.cdf(servers, load)
+
+    def measure(splits):
+        primary = blocking(loads, splits[:, :-1])
+        overflow = primary @ loads
+        return overflow * blocking(overflow, splits[:, -1]), primary[:, :1]
+
+    return measure
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_search_by_the_gradient_leaves_no_better_neighbour_and_tries_few(seed):
+    rng, links = np.random.default_rng(seed), 16
+    loads, costs = rng.uniform(5, 40, links - 1), np.append(rng.choice([1, 1 + seed / 4], links - 1), 1 + seed)
+    budget = Budget(1.15 * loads @ costs[:-1], costs, np.ones(links, int), np.full(links, 500))
+    measure, bound, counts = erlang_network(loads), np.array([0.02 if seed % 2 else np.inf]), []
+    search = SplitSearch(measure, bound, budget, 50, lambda count, _: counts.append(count))
+    search.follow_gradient(budget.in_proportion(loads)[None])
+    search.settle()
+
+    units = np.vstack([np.eye(links, dtype=int), np.zeros(links, int)])
+    near = np.array([search.split + up - down for up in units for down in units])
+    objective, limited = measure(near[(near @ costs <= budget.total) & (near.min(1) >= 1)])
+    assert search.best.violation == 0 and search.split @ costs <= budget.total
+    assert search.best.objective == objective[limited[:, 0] <= bound].min()
+    assert sum(counts) < 4 * links**2
+    if seed % 2:
+        price, looser, gained = search.with_a_looser_limit(0)
+        assert price < 0 and looser > 0.02 and gained < search.best.objective
+
+
+@pytest.mark.slow
+def test_the_gradient_of_the_chain_leads_to_the_optimum_of_enumeration(monkeypatch):
+    monkeypatch.setattr("qjax.design.split._CHAIN_WORK", 1)
+    network = {"loads": [[8, 0, 8 / 3], [4, 2, 0]], "demands": [1, 2, 3], "queues": [10, 10]}
+    found = design.capacity_split(**network, budget=36, costs=[1, 1, 1.5], model=multirate.overflow_chain)
     splits = oracles.affordable(np.array([1, 1, 1.5]), 36, 3)
     every = multirate.overflow_chain(**network, capacities=splits[:, :2], secondary_capacity=splits[:, 2])
     np.testing.assert_allclose(found.objective, every.lost_share.min(), rtol=1e-9)

@@ -18,11 +18,12 @@ import qjax
 from qjax._declare import named_leaves
 from qjax.models import catalogue
 
+# The quick tier calls every model in both precisions, and makes the costly checks on one cheap model of each kind.
+CHEAP = ("erlang_b", "fractional.unlimited", "multirate.link", "priority.exact", "retrial.exact")
 every_model = pytest.mark.parametrize("model", catalogue().values(), ids=catalogue())
-LARGE = "overflow", "overflow_chain", "fractional.queue", "refined", "delays", "retrials"
-every_model_but_large_ones_are_slow = pytest.mark.parametrize(
+costly = pytest.mark.parametrize(
     "model",
-    [pytest.param(m, id=name, marks=[pytest.mark.slow] * name.endswith(LARGE)) for name, m in catalogue().items()],
+    [pytest.param(m, id=name, marks=() if name in CHEAP else pytest.mark.slow) for name, m in catalogue().items()],
 )
 WHOLE_PARAMETERS = ("minimum", "trials", "count", "sources")
 
@@ -31,7 +32,6 @@ def floats(result):
     return jnp.concatenate([jnp.ravel(v) for v in jax.tree.leaves(result) if v.dtype.kind == "f"])
 
 
-@functools.cache
 def as_function(model):
     """The example as a function of one vector that holds every real input, sizes included."""
     values = model.read(model.bind(**model.example))
@@ -53,16 +53,16 @@ def as_function(model):
     return function, np.asarray(start)
 
 
-@every_model_but_large_ones_are_slow
+@costly
 def test_derivatives_in_both_modes_equal_finite_differences(model):
     function, x = as_function(model)
     # A common divisor is smooth only while all the rates move together.
     steps = 1e-5 * (np.tile(x, (len(x), 1)) if model.name == "multirate.allocation_units" else np.diag(x))
     # One compiled program gives values and forward derivatives, in lanes that also prove `vmap`.
     lanes = jax.jit(jax.vmap(lambda point, direction: jax.jvp(function, (point,), (direction,))))
-    values, slopes = lanes(np.concatenate([x + 0 * steps, x + steps, x - steps]), np.tile(steps, (3, 1)))
+    values, changes = lanes(np.concatenate([x + 0 * steps, x + steps, x - steps]), np.tile(steps, (3, 1)))
     value, above, below = np.split(np.asarray(values), 3)
-    forward = np.asarray(slopes[: len(x)])
+    forward = np.asarray(changes[: len(x)])
     assert np.isfinite(value).all()
     assert np.all(np.abs(forward - (above - below) / 2) <= 1e-5 * np.abs(forward) + 1e-12 * np.abs(value) + 1e-14)
 
@@ -93,7 +93,7 @@ def scaled(model, scales):
     return model(**model.example | {name: batch})
 
 
-@every_model_but_large_ones_are_slow
+@costly
 def test_second_derivatives_of_a_batch_are_diagonal_and_equal_finite_differences(model):
     def total(scales):
         return jnp.sqrt(1 + floats(scaled(model, scales)) ** 2).sum()
@@ -115,7 +115,7 @@ def optimising():
         yield pool
 
 
-@every_model
+@costly
 def test_an_optimised_sweep_equals_plain_calls(model, optimising):
     name, value = first_rate(model)
     place = tuple(min(axis, length - 1) for axis, length in enumerate(value.shape))  # off any diagonal
@@ -132,9 +132,10 @@ def test_an_optimised_sweep_equals_plain_calls(model, optimising):
 
 
 @every_model
-def test_float32_broadcasts_and_keeps_three_digits(model):
+def test_the_example_is_documented_and_float32_broadcasts_and_keeps_three_digits(model):
     name, value = first_rate(model)
     exact = model(**model.example)
+    assert_documented(model)  # here, since the example in its help runs the program that has just been compiled
     with jax.enable_x64(False):
         rough = model(**model.example | {name: np.stack([value, 0.5 * value])[:, None]})
     for (field, low, _), (_, high, _) in zip(named_leaves(rough, "value"), named_leaves(exact, "value"), strict=True):
@@ -146,7 +147,7 @@ def test_float32_broadcasts_and_keeps_three_digits(model):
             np.testing.assert_array_equal(low[0, 0], high, err_msg=field)
 
 
-@every_model
+@costly
 def test_is_exported_for_cuda_from_bfloat16_on_a_mesh_under_strict_promotion(model):
     mesh = jax.make_mesh((1,), ("batch",), (jax.sharding.AxisType.Explicit,))
     call, spec = functools.partial(scaled, model), jax.P("batch")
@@ -172,18 +173,24 @@ def test_is_exported_for_cuda_from_bfloat16_on_a_mesh_under_strict_promotion(mod
 def test_bad_input_names_the_argument(model, bad):
     values = model.read(model.bind(**model.example))
     for name, value in values.items():
+        allowed = getattr(model.parameters.get(name), "range", None)
+        if allowed is not None and allowed.holds(np.float64(bad)):  # a level in dB may be negative
+            continue
         if value is not None and not isinstance(value, str):
             spoiled = jax.tree.map(lambda leaf: np.full(np.shape(leaf), bad), value)
             with pytest.raises(ValueError, match=f"{name}.* must .*got {bad:g}"):
                 model(**model.example | {name: spoiled})
 
 
-@every_model
-def test_is_documented_and_pickles_by_name(model):
+def assert_documented(model):
     assert model.summary
     assert model.source.split()[-1] in model.__doc__
     example = doctest.DocTestParser().get_doctest(model.__doc__, {}, model.name, None, 0)
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed
     assert all(field.doc for field in model.fields.values())
+
+
+@every_model
+def test_pickles_by_name(model):
     assert pickle.loads(pickle.dumps(model)) is model

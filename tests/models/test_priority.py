@@ -133,3 +133,74 @@ def test_slopes_of_the_high_buffer_at_a_tiny_low_rate(model, jump):
         return jax.numpy.stack([found.high_loss, found.mean_high])
 
     assert_matches(jax.jit(jax.vmap(jax.jacrev(high)))(np.array([0, 1e-40, 1e-20])), [[0.075, 0.3]] * 3, rtol=1e-7)
+
+
+HIGH, LOW = np.array([1, 4, 2, 6, 3, 6]), np.array([0, 5, 1, 2, 7, 7])
+
+
+def metrics_of(law, high_rate, low_rate, jump):
+    """The losses and means that follow from a distribution (h, l), with a service rate of 1."""
+    staying = np.vstack([law[:-1] * (1 - jump), law[-1]])
+    found = {"high_loss": law[-1].sum(), "low_loss": staying[:, -1].sum()}
+    found |= {"mean_high": law.sum(1) @ np.arange(len(law)), "mean_low": law.sum(0) @ np.arange(law.shape[1])}
+    found["low_throughput"] = low_rate * staying[:, :-1].sum()
+    return found | {"low_delay": found["mean_low"] / found["low_throughput"] if found["low_throughput"] else 1.0}
+
+
+def test_a_batch_of_buffers_equals_the_chain_of_each():
+    rng = np.random.default_rng(2)
+    for jump in (0.0, 1.0, *rng.random(10)):
+        high_rate, low_rate = 10 ** rng.uniform(-6, 6, 2) * (rng.random(2) > 0.15)
+        rates = {"high_rate": high_rate, "low_rate": low_rate, "service_rate": 1.0, "jump": jump}
+        found = jax.device_get(qjax.priority.exact(**rates, high_buffer=HIGH, low_buffer=LOW))
+        for i, (high, low) in enumerate(zip(HIGH, LOW, strict=True)):
+            law = chain(**rates, high_buffer=high, low_buffer=low)
+            expected = metrics_of(law, high_rate, low_rate, jump)
+            expected["distribution"] = np.pad(law, [(0, 6 - high), (0, 7 - low)])
+            assert_matches({name: value[i] for name, value in found._asdict().items()}, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [qjax.priority.exact, qjax.priority.merged])
+def test_a_far_bound_changes_no_value_and_no_gradient(model):
+    def metrics(x, **bounds):
+        sizes = {"high_buffer": 3, "low_buffer": 4, **bounds}
+        return jax.numpy.stack(model(high_rate=x[0], low_rate=x[1], service_rate=1, jump=x[2], **sizes)[1:])
+
+    def with_gradient(**bounds):
+        one = jax.jacrev(lambda x: (metrics(x, **bounds),) * 2, has_aux=True)
+        return jax.jit(jax.vmap(one))(np.array([*itertools.product([0, 0.6, 1e4], [0, 1e-40, 0.3, 1e3], [0, 0.4, 1])]))
+
+    (gradient, value), expected = with_gradient(max_high_buffer=90, max_low_buffer=30), with_gradient()
+    assert_matches(value, expected[1])
+    sound = np.isfinite(expected[0]) & (abs(expected[0]) < 1e6)  # a delay's derivative at no flow is round-off
+    assert sound[:, :6].mean() > 0.9
+    assert_matches(gradient[:, :6][sound[:, :6]], expected[0][:, :6][sound[:, :6]], rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_real_buffers_lie_between_the_whole_ones():
+    rates = {"high_rate": 0.6, "low_rate": 0.35, "service_rate": 1, "jump": 0.3}
+    corners = [
+        [metrics_of(chain(**rates, high_buffer=h, low_buffer=k), 0.6, 0.35, 0.3) for k in (0, 1)] for h in (2, 3)
+    ]
+    shares = np.outer([0.75, 0.25], [0.5, 0.5])
+    found = qjax.priority.exact(**rates, high_buffer=2.25, low_buffer=0.5)
+    assert_matches(found.low_loss, np.prod([[c["low_loss"] for c in row] for row in corners] ** shares))
+    assert_matches(found.mean_low, np.sum([[c["mean_low"] for c in row] for row in corners] * shares))
+
+
+def test_a_table_holds_for_its_own_buffers_only():
+    fixed = {"high_rate": 0.6, "low_rate": 0.35, "service_rate": 1, "low_buffer": 1, "jump": np.eye(2)}
+    with pytest.warns(qjax.SweepWarning):
+        found = qjax.sweep("priority.exact", {"high_buffer": [1, 2, 3]}, fixed, metrics="high_loss").high_loss.values
+    assert np.isnan(found[[0, 2]]).all()
+    assert_matches(found[1], chain(**fixed, high_buffer=2)[-1].sum())
+    with pytest.raises(ValueError, match=r"jump must .*\(3, 2\), got shape \(2, 2\)"):
+        jax.grad(lambda jump: qjax.priority.exact(**fixed | {"jump": jump}, high_buffer=3).low_loss)(np.eye(2))
+    with pytest.raises(ValueError, match=r"with a table as jump.* no gradient"):
+        jax.grad(lambda size: qjax.priority.exact(**fixed, high_buffer=size).low_loss)(2.0)
+    with pytest.raises(ValueError, match=r"high_buffer is traced.*max_high_buffer="):
+        jax.jit(lambda size: qjax.priority.exact(**fixed | {"jump": 0.3}, high_buffer=size))(2)
+    with pytest.raises(ValueError, match="max_high_buffer must be at least 1, got 0"):
+        qjax.priority.exact(**fixed | {"jump": 0.3}, high_buffer=1, max_high_buffer=0)

@@ -190,3 +190,15 @@ def test_sizes_beyond_the_limits_are_refused():
         multirate.overflow_chain(
             loads=[[1, 1]] * 9, demands=[1, 199], capacities=500, queues=0, secondary_capacity=5000
         )
+
+
+@pytest.mark.parametrize("demands", [(1, 3), pytest.param((2, 5), marks=pytest.mark.slow)])
+def test_overflow_is_continuous_where_a_real_size_is_near_the_largest_demand(demands):
+    sizes = np.arange(0.25, 9, 0.25)[:, None, None] + np.array([0, -1e-9, 1e-9, 0, 0, 0])[:, None]
+    narrow = np.array([1.3, 1e-13, 0])[:, None, None] * (1 + np.array([0, 0, 0, 1e-9, 2e-9, 3e-9]))
+    loads = np.stack(np.broadcast_arrays(narrow, 0.7), -1)[..., None, :]
+    found = multirate.overflow_chain(loads=loads, demands=demands, capacities=sizes, queues=0, secondary_capacity=6)
+    lost = np.asarray(found.lost_share)  # by (load, size, small change)
+    np.testing.assert_allclose(lost, np.broadcast_to(lost[..., :1], lost.shape), rtol=1e-6)
+    np.testing.assert_allclose(lost[1], lost[2], rtol=1e-6)
+    assert np.all(np.diff(lost[..., 0]) <= 0.01 * lost[:, 1:, 0])  # more capacity loses no more

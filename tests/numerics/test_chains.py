@@ -4,13 +4,13 @@ import jax
 import numpy as np
 import pytest
 
-from qjax._numerics import chains
+from qjax._numerics import chains, levels
 from qjax._numerics.elimination import first_passage, sojourn
 from tests.helpers import generator_of, stationary
 
 
-def blocks(seed, levels, phases, tilt=1.0):
-    up, within, down = np.random.default_rng(seed).random((3, levels, phases, phases))
+def blocks(seed, count, phases, tilt=1.0):
+    up, within, down = np.random.default_rng(seed).random((3, count, phases, phases))
     up[-1], down[0] = 0, 0
     return tilt * up, within, down
 
@@ -36,7 +36,7 @@ def test_first_passage_solves_its_quadratic():
 
 @pytest.mark.parametrize(("stored", "likely"), [(10**8, None), (0, None), (10**8, 16)])
 def test_the_law_and_both_modes_keep_their_digits_in_rare_states(monkeypatch, stored, likely):
-    monkeypatch.setattr(chains, "_STORED_NUMBERS", stored)
+    monkeypatch.setattr(levels, "_STORED_NUMBERS", stored)
     rates, change = blocks(0, 11, 3), blocks(1, 11, 3)
     rates[0][:5] *= 1e12
     rates[0][5:] *= 1e-12

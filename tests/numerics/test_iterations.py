@@ -11,7 +11,7 @@ from tests.helpers import assert_matches
 
 def test_a_root_search_is_bracketed_capped_and_stops_at_nan():
     def search(root, cap=100):  # secant steps alone diverge on the arctangent
-        return search_root(lambda x: jnp.arctan(50 * (x - root)), 9.0, -10.0, 10.0, slope=1.0, cap=cap)
+        return search_root(lambda x: jnp.arctan(50 * (x - root)), 9.0, -10.0, 10.0, first_derivative=1.0, cap=cap)
 
     found = jax.vmap(search)(np.array([-3.0, np.nan]))
     assert_matches(found.value[0], -3)

@@ -262,3 +262,24 @@ def test_a_stale_lock_is_named_where_there_is_no_flock(tmp_path, monkeypatch):
     (store / "status/.lock").write_text("1\nanother-host\n")
     with pytest.raises(StoreError, match=r"delete .*status/\.lock"):
         qjax.sweep(qjax.erlang_b, {"load": [1, 2, 3, 4]}, {"servers": 2.0}, store=store)
+
+
+def test_a_users_function_resumes_another_versions_store_only_if_it_gives_the_stored_results(tmp_path, computed):
+    def sweep(function):
+        return qjax.sweep(function, GRID, store=tmp_path, chunk_size=6).value
+
+    whole = sweep(lambda x, y: x * y).load()
+    metadata = json.loads((tmp_path / "zarr.json").read_text())
+    metadata["attributes"]["version"] = "0.2.0"
+    (tmp_path / "zarr.json").write_text(json.dumps(metadata))
+    (tmp_path / "status" / "c.1.0").unlink()
+
+    before = contents(tmp_path)
+    with pytest.raises(StoreError, match="other function"):
+        sweep(lambda x, y: x * y + 1e-4 * (x == 7))
+    assert contents(tmp_path) == before
+    with pytest.warns(SweepWarning, match="begun by qjax 0.2.0"):
+        xr.testing.assert_equal(sweep(lambda x, y: (2 * y) * x / 2), whole)
+    computed.clear()
+    sweep(lambda x, y: (2 * y) * x / 2)
+    assert not computed

@@ -17,67 +17,72 @@ from qjax._numerics.special import deviance, log, polynomial, precision
 _CHAINS = 8  # interleaved chains of the recursion, enough to hide the latency of each multiply-add
 
 
-class Integral(NamedTuple):
-    """∫ exp(x s − a (e^s − 1)) ds over s > 0. Times x it is the odds (1 − B)/B."""
+class OddsIntegral(NamedTuple):
+    """∫ exp(x s − a (e^s − 1)) ds over s > 0, for the load a and x servers. Times x it is the odds (1 − B)/B."""
 
     log_value: Array
-    peak: Array
-    u: Array  # the nodes s, less the peak
-    terms: Array
+    peak: Array  # the s around which the nodes lie
+    u: Array  # (node,): the nodes s, less the peak
+    terms: Array  # (node,): their terms, up to a common factor
 
 
-def odds_integral(load: Array, servers: Array) -> Integral:
-    """For load > 0 and servers >= 0."""
+def odds_integral(load: Array, servers: Array) -> OddsIntegral:
+    """Return the integral behind Erlang B, for load > 0 and servers >= 0."""
     a, x = lax.stop_gradient((load, servers))
-    c = jnp.maximum(jnp.maximum(a, x), 1.0)
+    c = jnp.maximum(jnp.maximum(a, x), 1.0)  # a e^s at the peak
     peak = jnp.where(c < 2 * a, jnp.log1p((c - a) / a), jnp.log(c) - jnp.log(a))
     moved = (load - a) / a  # 0, with a derivative
     u, terms = gamma_rule(servers, c * (1 + moved), 1.0, peak, jnp.inf + c)
-    height = deviance(c, a) + (servers - c) * peak - moved * (c - a)
-    return Integral(height + log(terms.sum()), peak, u, terms)
+    log_height = deviance(c, a) + (servers - c) * peak - moved * (c - a)
+    return OddsIntegral(log_height + log(terms.sum()), peak, u, terms)
 
 
 def log_odds_of(blocking: Array) -> Array:
-    """log((1 − B)/B) for 0 < B < 1."""
+    """Return log((1 − B)/B) for 0 < B < 1."""
     return jnp.log1p(-blocking) - log(blocking)
 
 
 def log_odds(load: Array, servers: Array) -> Array:
-    """log((1 − B)/B) for load > 0 and servers > 0."""
+    """Return log((1 − B)/B) for load > 0 and servers > 0."""
     return log(servers) + odds_integral(load, servers).log_value
 
 
 def log_loss(load: Array, servers: Array) -> Array:
-    """log B for load > 0 and servers >= 0."""
-    integral, some = odds_integral(load, servers).log_value, servers > 0
-    at_none = jnp.log1p(servers * jnp.exp(jnp.where(some, 0.0, integral)))
-    return -jnp.where(some, jax.nn.softplus(log(jnp.where(some, servers, 1.0)) + integral), at_none)
+    """Return log B for load > 0 and servers >= 0."""
+    log_integral, has_servers = odds_integral(load, servers).log_value, servers > 0
+    with_servers = jax.nn.softplus(log(jnp.where(has_servers, servers, 1.0)) + log_integral)
+    without_servers = jnp.log1p(servers * jnp.exp(jnp.where(has_servers, 0.0, log_integral)))  # 0, with a derivative
+    return -jnp.where(has_servers, with_servers, without_servers)
 
 
 def near_no_load(general: Array, load: Array, servers: Array, first: Any, second: Any) -> Array:
-    """`general`, but at load 0 a loss function that begins as first × load, or with two servers second × load²."""
-    series = jnp.where(servers == 1, first * load / (1 + first * load), jnp.where(servers == 2, second * load**2, 0.0))
-    return jnp.where(load > 0, general, jnp.where(servers == 0, 1.0, series))
+    """Return the blocking `general` where load > 0, and at load 0 a series that has the right derivatives.
+
+    With one server the blocking begins as `first` × load, and with two as `second` × load².
+    """
+    series = jnp.where(servers == 2, second * load**2, 0.0)
+    series = jnp.where(servers == 1, first * load / (1 + first * load), series)
+    series = jnp.where(servers == 0, 1.0, series)
+    return jnp.where(load > 0, general, series)
 
 
 def loss(load: Array, servers: Array) -> Array:
-    """B for load >= 0 and servers >= 0."""
-    return near_no_load(jnp.exp(log_loss(jnp.where(load > 0, load, 1.0), servers)), load, servers, 1.0, 0.5)
+    """Return Erlang B for load >= 0 and servers >= 0."""
+    with_load = jnp.exp(log_loss(jnp.where(load > 0, load, 1.0), servers))
+    return near_no_load(with_load, load, servers, 1.0, 0.5)
 
 
-def _falling(servers: int) -> list[float]:
-    """The coefficients of 1/B = Σ n!/(n−k)! load^−k. In powers of n/load they only fall, to about e^−n."""
+def _inverse_loss_coefficients(servers: int) -> list[float]:
+    """Return the coefficients of 1/B = Σ n!/(n−k)! load^−k in powers of n/load. They only fall, to about e^−n."""
     return list(itertools.accumulate(range(servers, 0, -1), lambda c, left: c * left / servers, initial=1.0))
-
-
-def _in_chains(coefficients: list[Any], x: Array) -> Array:
-    return polynomial(coefficients, x, _CHAINS)
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(1,))
 def whole_loss(load: Array, servers: int) -> Array:
-    """B by the recursion 1/B(n) = 1 + (n/load)/B(n−1), unrolled. Where 1/B overflows, B is rightly 0."""
-    return 1 / _in_chains(_falling(servers), servers / load) if servers else jnp.ones_like(load)
+    """Return Erlang B by the recursion 1/B(n) = 1 + (n/load)/B(n−1), unrolled. Where 1/B overflows, B is rightly 0."""
+    if servers == 0:
+        return jnp.ones_like(load)
+    return 1 / polynomial(_inverse_loss_coefficients(servers), servers / load, _CHAINS)
 
 
 @whole_loss.defjvp
@@ -92,7 +97,10 @@ def _whole_loss_jvp(servers: int, primals: tuple[Array], tangents: tuple[Array])
 
 
 def bracket_servers(a: Array, blocking: Array, admitted: Array, rarity: Array) -> tuple[Array, Array, Array]:
-    """A guess at the servers that give the blocking B, and bounds below and above, from B, 1 − B and −log B."""
+    """Return a guess at the servers that give the blocking B at the load `a`, a lower bound and an upper bound.
+
+    `admitted` is 1 − B, and `rarity` is −log B.
+    """
     # Idle servers: the odds in overload, and a Gaussian tail at light load.
     tail = quick_log(jnp.minimum(1 + lax.rsqrt(6 * a) / blocking, precision().max))
     spare = jnp.sqrt(2 * a * tail) + rarity / (3 + quick_log(1 + 1 / a))
@@ -101,18 +109,21 @@ def bracket_servers(a: Array, blocking: Array, admitted: Array, rarity: Array) -
 
 
 def servers_for(load: Array, odds: Array) -> Array:
-    """The real number of servers at which log((1 − B)/B) is `odds`, for load > 0."""
+    """Return the real number of servers at which log((1 − B)/B) is `odds`, for load > 0."""
     a, target = lax.stop_gradient((load, odds))
     start = bracket_servers(a, jax.nn.sigmoid(-target), jax.nn.sigmoid(target), jax.nn.softplus(target))
 
     def residual(log_x: Array) -> tuple[Array, Array]:
+        """Return the error of the log odds, and its derivative in log x as Halley's method corrects it."""
         x = jnp.exp(log_x)
         integral = odds_integral(a, x)
         total, first, second = ((integral.terms * integral.u**k).sum() for k in range(3))
         mean = integral.peak + first / total
-        value, slope = log_x + integral.log_value - target, 1 + x * mean
-        curve = x * mean + x**2 * (second / total - (first / total) ** 2)
-        return value, slope * jnp.clip(1 - value * curve / (2 * slope**2), 0.5, 2.0)
+        variance = second / total - (first / total) ** 2
+        error = log_x + integral.log_value - target
+        derivative = 1 + x * mean
+        curvature = x * mean + x**2 * variance
+        return error, derivative * jnp.clip(1 - error * curvature / (2 * derivative**2), 0.5, 2.0)
 
     enough = jnp.cbrt(1e3 * precision().eps / (1 + a))  # Halley's step leaves about a/12 times its cube
     found = search_root(residual, *map(jnp.log, start), rtol=0.0, atol=enough)
@@ -121,7 +132,7 @@ def servers_for(load: Array, odds: Array) -> Array:
 
 
 def load_for(servers: Array, odds: Array) -> Array:
-    """The load at which log((1 − B)/B) is `odds`, for servers > 0."""
+    """Return the load at which log((1 − B)/B) is `odds`, for servers > 0."""
     x, target = lax.stop_gradient((servers, odds))
 
     def residual(log_a: Array) -> tuple[Array, Array]:

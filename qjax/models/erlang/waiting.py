@@ -6,12 +6,14 @@ from typing import Annotated, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qjax._declare import Extent, Field, Number, Size, Tuning, model, result
+from qjax._declare import AllSizes, Extent, Field, Number, Size, Tuning, result
+from qjax._engine import model
 from qjax._numerics.averages import mean_decay
 from qjax._numerics.quadrature import gamma_rule
 from qjax._numerics.ranges import POSITIVE, Range
 from qjax._numerics.special import deviance, log, ratio
-from qjax.models.erlang.losses import GROUP, QUADRATURE, SERVERS, blocking_of
+from qjax.models.erlang.losses import GROUP, QUADRATURE, SERVERS, blocking_and_admission, blocking_of
+from qjax.models.erlang.recursions import loss_by_servers, share_of
 
 _PALM = (
     "C. Palm, Research on telephone traffic carried by full availability groups, Tele 1 (1957); O. Garnett, "
@@ -22,39 +24,55 @@ _ABANDONMENT = Field("chance that a call gives up", probability=True)
 _MEAN_WAIT = Field("mean time in the queue of all calls, those that give up included")
 
 
-@model("erlang_c", tuning=Tuning(block_factor=8), **GROUP)
+def _waiting_from_blocking(load: Array, servers: Any, blocking: Array) -> Array:
+    """Return Erlang C, given Erlang B at the same load and servers."""
+    stable = load < servers
+    idle_share = jnp.where(stable, servers - load, 1.0) / jnp.where(stable, servers, 1.0)
+    return jnp.where(stable, blocking / (blocking + (1 - blocking) * idle_share), 1.0)
+
+
+def _erlang_c_at_all_servers(load: Array, servers: int) -> Array:
+    """Return Erlang C for 0 to `servers` servers."""
+    return _waiting_from_blocking(load, jnp.arange(servers + 1.0), loss_by_servers(load, servers))
+
+
+@model("erlang_c", tuning=Tuning(block_factor=8), all_sizes=AllSizes("servers", _erlang_c_at_all_servers), **GROUP)
 def erlang_c(load: Array, servers: Extent) -> Annotated[Array, _WAITING]:
     """Erlang C: the chance of waiting in an M/M/n queue, for any real number of servers. 1 from load = servers up.
 
     C = B/(B + (1 − B)(1 − load/servers)), with B by Erlang B. `call_centre` gives the service level.
     """
-    stable, blocking = load < servers.value, blocking_of(load, servers)
-    spare = jnp.where(stable, servers.value - load, 1.0) / jnp.where(stable, servers.value, 1.0)
-    return jnp.where(stable, blocking / (blocking + (1 - blocking) * spare), 1.0)
+    return _waiting_from_blocking(load, servers.value, blocking_of(load, servers))
 
 
 def _offered_wait(arrivals: Array, service: Array, impatience: Array, limit: Any = math.inf) -> tuple[Array, Array]:
-    """log ∫ f(t) dt over [0, limit], and under f the mean time queued of a call that would be served after t.
+    """Return log ∫ f(t) dt over [0, limit], and under f the mean time queued of a call that would be served after t.
 
     f(t) = exp(−service t + arrivals (1 − e^(−impatience t))/impatience) is the density of that t, up to a factor. The
     limit carries no derivative.
     """
+    # The nodes are placed around the summit of f, where arrivals × e^(−impatience t) has fallen to `summit_rate`.
     lam, mu, theta, limit = lax.stop_gradient((arrivals, service, impatience, limit))
-    late = lam > jnp.maximum(mu, theta)
-    lam, c, theta = jnp.where(late, lam, 1.0), jnp.where(late, jnp.maximum(mu, theta), 1.0), jnp.where(late, theta, 1.0)
-    summit = jnp.log1p((lam - c) / c) / theta
-    peak, whole = jnp.minimum(summit, limit), summit <= limit
-    height = peak * (arrivals * mean_decay(impatience * peak, 0) - service)
-    level = arrivals * jnp.exp(-impatience * peak)
-    # At the summit these two cancel, so their values come from a closed form and only their derivatives from above.
-    height = jnp.where(whole, deviance(c, lam) / theta + (c - mu) * peak + (height - lax.stop_gradient(height)), height)
-    level += lax.stop_gradient(jnp.where(late & whole, c - level, 0.0))
-    u, terms = gamma_rule(service, level, impatience, limit - peak, peak)
-    wait = peak - u
-    return log(terms.sum()) + height, (terms * wait * mean_decay(impatience * wait, 0)).sum() / terms.sum()
+    peaks_late = lam > jnp.maximum(mu, theta)  # otherwise the summit is taken to be at t = 0
+    summit_rate = jnp.where(peaks_late, jnp.maximum(mu, theta), 1.0)
+    lam, theta = jnp.where(peaks_late, lam, 1.0), jnp.where(peaks_late, theta, 1.0)
+    summit = jnp.log1p((lam - summit_rate) / summit_rate) / theta
+    peak, reaches_summit = jnp.minimum(summit, limit), summit <= limit
+    log_height = peak * (arrivals * mean_decay(impatience * peak, 0) - service)
+    rate_at_peak = arrivals * jnp.exp(-impatience * peak)
+
+    # At the summit those two lose digits. Their values then come from closed forms, and they give only the derivatives.
+    summit_height = deviance(summit_rate, lam) / theta + (summit_rate - mu) * peak
+    log_height = jnp.where(reaches_summit, summit_height + (log_height - lax.stop_gradient(log_height)), log_height)
+    rate_at_peak += lax.stop_gradient(jnp.where(peaks_late & reaches_summit, summit_rate - rate_at_peak, 0.0))
+
+    before_peak, terms = gamma_rule(service, rate_at_peak, impatience, limit - peak, peak)
+    wait = peak - before_peak
+    time_queued = wait * mean_decay(impatience * wait, 0)
+    return log(terms.sum()) + log_height, (terms * time_queued).sum() / terms.sum()
 
 
-class _Queue(NamedTuple):
+class _ImpatientQueue(NamedTuple):
     """An M/M/n+M queue, with the mean service as the unit of time."""
 
     served: Array  # whether some calls that wait are ever answered
@@ -62,20 +80,41 @@ class _Queue(NamedTuple):
     prompt: Array  # 1 − waiting
     abandonment: Array
     wait: Array  # of all calls, if `served`
-    log_integral: Array
+    occupancy: Array
+    log_integral: Array  # of the density f of `_offered_wait`
 
 
-def _queue(load: Array, impatience: Array, servers: Extent) -> _Queue:
+def _queue(load: Array, impatience: Array, servers: Extent) -> _ImpatientQueue:
+    """Return the queue whose callers give up at `impatience` times the service rate."""
     served = (servers.value > 0) & ((impatience > 0) | (load < servers.value))
-    n, blocking = jnp.where(served, servers.value, load + 1), blocking_of(load, servers)
-    log_integral, wait = _offered_wait(load, n, impatience)
-    free = (1 - blocking) * jnp.exp(-log(n) - log_integral)
-    waiting, prompt = (
-        jnp.where(served, blocking / (blocking + free), 1.0),
-        jnp.where(served, free / (blocking + free), 0.0),
-    )
-    abandonment = jnp.where(served, waiting * wait * impatience, impatience > 0)
-    return _Queue(served, waiting, prompt, abandonment, waiting * wait, log_integral)
+    n = jnp.where(served, servers.value, load + 1)
+    blocking, admitted = blocking_and_admission(load, servers)
+    log_integral, wait_if_queued = _offered_wait(load, n, impatience)
+    nobody_queued = jnp.exp(-log(n) - log_integral)  # given that all servers are busy
+    some_idle = admitted * nobody_queued  # the weight of the states with an idle server, if the others weigh `blocking`
+    waiting = jnp.where(served, share_of(blocking, some_idle), 1.0)
+    prompt = jnp.where(served, share_of(some_idle, blocking), 0.0)
+    wait = waiting * wait_if_queued
+    abandonment = jnp.where(served, wait * impatience, impatience > 0)
+
+    # Where most calls give up, 1 − abandonment has lost its digits. The servers' work is then counted as it starts: on
+    # a call that is answered at once, or at the end of a service while a call is queued.
+    by_arrivals = load * (1 - abandonment)
+    by_starts = load * prompt + n * waiting * (1 - nobody_queued)
+    occupancy = jnp.where(served, ratio(jnp.where(abandonment < 0.5, by_arrivals, by_starts), n), 1.0)
+    return _ImpatientQueue(served, waiting, prompt, abandonment, wait, occupancy, log_integral)
+
+
+def _answered_within(queue: _ImpatientQueue, load: Array, impatience: Array, servers: Any, limit: Array) -> Array:
+    """Return the chance that a call that has to wait is answered within `limit` mean services."""
+    rate = jnp.where(queue.served, servers, load + 1) + impatience  # a caller must also outlast the wait
+    fixed_limit = lax.stop_gradient(limit)
+    log_part, _ = _offered_wait(load, rate, impatience, jnp.where(fixed_limit > 0, fixed_limit, 1.0))
+    chance = jnp.where(fixed_limit > 0, jnp.exp(log_part - queue.log_integral), 0.0)
+    # The midpoint rule from `fixed_limit` to `limit` adds 0, and gives the first two derivatives in the limit.
+    middle = (limit + fixed_limit) / 2
+    density = jnp.exp(middle * (load * mean_decay(impatience * middle, 0) - rate) - queue.log_integral)
+    return jnp.where(queue.served, chance + (limit - fixed_limit) * density, 0.0)
 
 
 @result
@@ -145,17 +184,21 @@ def call_centre(
     A caller who gives up counts against the service level, however soon. With no calls it is 1, even with no agents.
     In dimensioning, a plain limit on `service_level` is its least value.
     """
-    load, unit = calls * handle_time / period, jnp.where(handle_time > 0, handle_time, 1.0)
-    impatience, limit = handle_time * ratio(1.0, patience), within / unit
-    found = _queue(load, impatience, agents)
-    rate = jnp.where(found.served, agents.value, load + 1) + impatience  # a caller must also outlast the wait
-    fixed = lax.stop_gradient(limit)
-    in_time = jnp.exp(_offered_wait(load, rate, impatience, jnp.where(fixed > 0, fixed, 1.0))[0] - found.log_integral)
-    middle = (limit + fixed) / 2  # the midpoint rule from `fixed` to `limit` gives the first two slopes in the limit
-    edge = jnp.exp(middle * (load * mean_decay(impatience * middle, 0) - rate) - found.log_integral)
-    in_time = jnp.where(found.served, jnp.where(fixed > 0, in_time, 0.0) + (limit - fixed) * edge, 0.0)
-    busy = jnp.where(found.served, ratio(load * (1 - found.abandonment), agents.value), 1.0)
-    wait = jnp.where(found.served, found.wait * handle_time, jnp.where(impatience > 0, patience, jnp.inf))
-    results = CallCentre(found.prompt + found.waiting * in_time, found.waiting, found.abandonment, wait, busy)
-    idle = (load == 0) & (agents.value == 0)
-    return CallCentre(*(jnp.where(idle, none, value) for none, value in zip((1, 0, 0, 0, 0), results, strict=True)))
+    load = calls * handle_time / period
+    impatience = handle_time * ratio(1.0, patience)
+    queue = _queue(load, impatience, agents)
+    limit = within / jnp.where(handle_time > 0, handle_time, 1.0)
+    in_time = _answered_within(queue, load, impatience, agents.value, limit)
+    wait_if_unserved = jnp.where(impatience > 0, patience, jnp.inf)
+    results = CallCentre(
+        service_level=queue.prompt + queue.waiting * in_time,
+        waiting=queue.waiting,
+        abandonment=queue.abandonment,
+        mean_wait=jnp.where(queue.served, queue.wait * handle_time, wait_if_unserved),
+        occupancy=queue.occupancy,
+    )
+    is_closed = (load == 0) & (agents.value == 0)
+    when_closed = (1, 0, 0, 0, 0)
+    return CallCentre(
+        *(jnp.where(is_closed, closed, value) for closed, value in zip(when_closed, results, strict=True))
+    )

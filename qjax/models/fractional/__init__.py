@@ -1,7 +1,9 @@
 """Customers who each hold a random, possibly fractional, amount of one resource.
 
 Ravaliminoarimalalason, Rakotomalala and Randimbindrainibe, "Distribution of occupied resources on a fractional resource
-sharing in a queueing system" (2024). R is the amount occupied, R_k the sum of k demands and F_k its cdf.
+sharing in a queueing system" (2024), doi:10.1504/IJOR.2024.136003.
+
+R is the amount occupied, R_k the sum of k demands and F_k its cdf.
 """
 
 import math
@@ -24,9 +26,9 @@ from qjax._declare import (
     Static,
     Tuning,
     interpolate,
-    model,
     result,
 )
+from qjax._engine import model
 from qjax._numerics import chains
 from qjax._numerics.ranges import Range
 from qjax._numerics.special import precision
@@ -46,7 +48,7 @@ class Unlimited(NamedTuple):
 
     cdf: Annotated[Array, Field("chance that at most `at` is occupied", probability=True)]
     survival: Annotated[Array, Field("chance that more than `at` is occupied", probability=True)]
-    density: Annotated[Array, Field("slope of the cdf at `at`; for a discrete demand, the chance of exactly `at`")]
+    density: Annotated[Array, Field("derivative of the cdf at `at`; for a discrete demand, the chance of exactly `at`")]
     idle: Annotated[Array, Field("chance that no customer is present", probability=True)]
     converged: Annotated[Array, _CONVERGED]
 
@@ -56,7 +58,7 @@ class Limited(NamedTuple):
     """The law of the occupied resources under a capacity."""
 
     cdf: Annotated[Array, Field("chance that the fictive occupation is at most `at`", probability=True)]
-    real_cdf: Annotated[Array, Field("the same, given that it is within the capacity", probability=True)]
+    real_cdf: Annotated[Array, Field("chance of at most `at`, given that it is within the capacity", probability=True)]
     blocking: Annotated[Array, Field("chance that the fictive occupation exceeds the capacity", probability=True)]
     converged: Annotated[Array, _CONVERGED]
 
@@ -70,15 +72,17 @@ class _Demand(LawOf):
 
 
 @dataclass(frozen=True)
-class _Capacity(Size):
-    """A capacity that needs no bound, and compiles nothing anew, until it outgrows the longest table of units."""
+class _LimitedCapacity(Size):
+    """The capacity of `limited`. It needs no bound, and compiles nothing anew, below the longest table of units."""
 
     def extent(self, name: str, value: Any, given: dict[str, int], *, sloped: bool, specialise: bool) -> Extent:
         if is_traced(value) and not given:
             return Extent(None, _UNBOUNDED, value.dtype.kind in "iu")
         extent = super().extent(name, value, given, sloped=sloped, specialise=specialise)._replace(value=None)
-        long = lattice.LENGTHS[-1] <= extent.bound < 2**24
-        return extent if given else extent._replace(bound=2 ** extent.bound.bit_length() if long else _UNBOUNDED)
+        if given:
+            return extent
+        needs_longer_table = lattice.LENGTHS[-1] <= extent.bound < 2**24
+        return extent._replace(bound=2 ** extent.bound.bit_length() if needs_longer_table else _UNBOUNDED)
 
 
 _SHARED: dict[str, Any] = {
@@ -92,7 +96,7 @@ _AT = Number("the amount at which the law is evaluated")
 
 
 def _checked(error: Array, *values: Array) -> tuple[Array, ...]:
-    """The values, NaN if nothing is known of them, and whether they are within tolerance."""
+    """Return the values, as NaN if their `error` is not finite, and lastly whether that error is within tolerance."""
     tolerance = max(3e-7, 2000 * float(precision().eps))
     return *(jnp.where(jnp.isfinite(error), value, np.nan) for value in values), error <= tolerance
 
@@ -111,7 +115,7 @@ def unlimited(*, load: Array, demand: Law, at: Array) -> Unlimited:
 @model(
     "fractional.limited",
     example=_EXAMPLE | {"capacity": 30.0, "at": 12.0},
-    capacity=_Capacity("C, the amount that the server has", bounds=("max_capacity",)),
+    capacity=_LimitedCapacity("C, the amount that the server has", bounds=("max_capacity",)),
     at=_AT,
     operations=work.of_limited,
     **_SHARED,
@@ -122,13 +126,14 @@ def limited(*, load: Array, demand: Law, capacity: Extent, at: Array) -> Limited
     Theorems 2 and 6 to 9: exactly s demands fit with chance P_s = F_s(C) − F_{s+1}(C), and the system is then taken to
     be an M/M/s queue, saturated if s <= load. `blocking` is about a quarter of the real chance of waiting.
     """
+    max_capacity = int(capacity.bound) if math.isfinite(capacity.bound) else 0
 
-    def within(amount: Any) -> Limited:
-        most = int(capacity.bound) if math.isfinite(capacity.bound) else 0
-        cdf, blocking, error = methods.limited(load, demand, at, amount, most)
-        return Limited(*_checked(error, cdf, jnp.where(at < amount, cdf / (1 - blocking), 1.0), blocking))
+    def at_capacity(amount: Any) -> Limited:
+        cdf, blocking, error = methods.limited(load, demand, at, amount, max_capacity)
+        real_cdf = jnp.where(at < amount, cdf / (1 - blocking), 1.0)
+        return Limited(*_checked(error, cdf, real_cdf, blocking))
 
-    return interpolate(within, capacity) if isinstance(demand, Discrete) else within(capacity.value)
+    return interpolate(at_capacity, capacity) if isinstance(demand, Discrete) else at_capacity(capacity.value)
 
 
 @model(
@@ -149,15 +154,17 @@ def required_capacity(
 
 
 @dataclass(frozen=True)
-class _Units(Size):
-    """A capacity whose bound, if it is known and moderate, is the length of a discrete law's lattice."""
+class _QueueCapacity(Size):
+    """The capacity of `queue`. Its bound, if it is known and moderate, is the length of a discrete law's lattice."""
 
     def extent(self, name: str, value: Any, given: dict[str, int], *, sloped: bool, specialise: bool) -> Extent:
         if is_traced(value) and not given:
             return Extent(None, _UNBOUNDED, False)
         extent = super().extent(name, value, given, sloped=sloped, specialise=False)
-        bound = extent.bound if given else max(2 ** (extent.bound - 1).bit_length(), 32)
-        return Extent(None, bound if given or bound <= 2**15 else _UNBOUNDED, extent.whole)
+        if given:
+            return Extent(None, extent.bound, extent.whole)
+        bound = max(2 ** (extent.bound - 1).bit_length(), 32)  # a power of two, so that near capacities share code
+        return Extent(None, bound if bound <= 2**15 else _UNBOUNDED, extent.whole)
 
 
 @dataclass(frozen=True)
@@ -169,12 +176,23 @@ class _QueueDemand(LawOf):
 
 
 def _queue_footprint(effort: int, max_phases: int | None, capacity: int, lengths: Any) -> float:
-    phases, counts, steps, _ = first_come.ROOMS[effort if max_phases is None else _effort_for(max_phases)]
-    steps = capacity if lengths["discrete"] and capacity < _UNBOUNDED else steps
-    return (chains.numbers_held(counts, phases) + 4 * counts * steps) / 2  # a real capacity does not double it
+    """Return about how many numbers one point of `queue` holds.
+
+    It is halved because the declaration doubles it for a real capacity, which this model does not evaluate twice.
+    """
+    room = first_come.ROOMS[effort if max_phases is None else _effort_for(max_phases)]
+    steps = capacity if lengths["discrete"] and capacity < _UNBOUNDED else room.steps
+    return (chains.numbers_held(room.counts, room.phases) + 4 * room.counts * steps) / 2
+
+
+def _queue_operations(effort: int) -> float:
+    """Return about how many operations one point of `queue` takes, halved as its footprint is."""
+    room = first_come.ROOMS[effort]
+    return chains.operations(room.counts, room.phases) / 2
 
 
 def _effort_for(phases: int) -> int:
+    """Return the least effort whose room has at least this many phases."""
     return next(effort for effort, room in enumerate(first_come.ROOMS) if room.phases >= phases)
 
 
@@ -184,7 +202,7 @@ def _effort_for(phases: int) -> int:
     example=_EXAMPLE | {"load": 2.5, "capacity": 30.0, "at": 12.0},
     load=_SHARED["load"],
     demand=_QueueDemand("the amount that one customer holds", "amount"),
-    capacity=_Units("C, the amount that the server has", bounds=("max_capacity",), ripples=False),
+    capacity=_QueueCapacity("C, the amount that the server has", bounds=("max_capacity",), ripples=False),
     at=OptionalNumber("the amount at which `cdf` is evaluated"),
     max_phases=Static(
         "the values that the number of demands that fit may span; by default as many as it needs",
@@ -192,7 +210,7 @@ def _effort_for(phases: int) -> int:
         optional=True,
     ),
     footprint=_queue_footprint,
-    operations=lambda effort: chains.operations(*first_come.ROOMS[effort][1::-1]) / 2,
+    operations=_queue_operations,
     efforts=first_come.EFFORTS,
     tuning=Tuning(costly=True),
     implied_limits={"turned_away": 0.5},
@@ -211,4 +229,5 @@ def queue(
     found = first_come.attempt(effort, load, demand, capacity.value, at, units, capacity.whole)
     if max_phases is None:
         return found
+    # The caller chose the room, so a point that needs a larger one is beyond every effort.
     return Attempt(found.result, jnp.where(found.needs > 0, first_come.EFFORTS.count, 0))

@@ -2,6 +2,9 @@
 
 List the demands of the customers present and to come, oldest first. S of them fit together, so min(n, S) of n customers
 are in service, and an arrival waits if n >= S. The one approximation is that S moves as a Markov chain.
+
+The number of customers is the level of the chain, and S is its phase. A point is first tried in the smallest `Room`,
+and says if it needs a larger one.
 """
 
 import functools
@@ -19,8 +22,9 @@ from qjax._numerics.elimination import first_passage, sojourn
 from qjax._numerics.partials import Moving, by_partials, together
 from qjax._numerics.special import dot, off_zero, ratio
 from qjax.dist import Atoms, Discrete, Law
-from qjax.models.fractional.fitting import Fitting, Room, fitting, lattices, moments
+from qjax.models.fractional.fitting import Fitting, Room, fitting
 from qjax.models.fractional.methods import standardised
+from qjax.models.fractional.rounding import lattices, moments
 
 ROOMS = (
     Room(32, 32, 256, 1e-14),
@@ -38,8 +42,8 @@ EFFORTS = Efforts(
     "coarser unit, or a greater max_phases if one is given.",
     chosen_by="max_phases",
 )
-_ROUGHEST = 3e-3  # the error left after extrapolation is about a tenth of the square of this
-_ATOM_STEPS = 2048
+_MAX_ROUGHNESS = 3e-3  # the error left after extrapolation is about a tenth of the square of this
+_ATOM_STEPS = 2048  # the fewest steps of a lattice for measured values
 
 
 @result
@@ -52,104 +56,144 @@ class Queue(NamedTuple):
     mean_occupied: Annotated[Array, Field("mean amount occupied")]
     cdf: Annotated[Array | None, Field("chance that at most `at` is occupied; None without `at`", probability=True)]
     max_load: Annotated[Array, Field("the `load` from which on the queue grows without end")]
-    stable: Annotated[Array, Field("whether `load` is below that")]
+    stable: Annotated[Array, Field("whether `load` is below `max_load`")]
 
 
 def _level(rates: tuple[Array, ...], n: Array) -> chains.Level:
-    """The last level takes the excursions above it as moves within itself."""
+    """Return the rates out of the states with n customers, each with axes (S before, S after).
+
+    The chain is cut at the greatest S. An arrival there starts an excursion above it, which counts as one move within
+    that level, to the phase in which it returns: `passage` has those chances.
+    """
     load, values, moves, passage = rates
-    up, last = load * jnp.eye(len(values)), n == values[-1]
-    down = jnp.minimum(n, values)[:, None] * moves
-    return chains.Level(jnp.where(n < values[-1], up, 0.0), jnp.where(last, load * passage, 0.0), down)
+    top = values[-1]
+    up = jnp.where(n < top, load * jnp.eye(len(values)), 0.0)
+    within = jnp.where(n == top, load * passage, 0.0)
+    in_service = jnp.minimum(n, values)
+    return chains.Level(up, within, in_service[:, None] * moves)
 
 
-def _stationary(load: Array, fit: Fitting, counts: int) -> tuple[Array, Array]:
-    """The law of (n, S) with every n above the greatest S in a last row, and the mean number in the queue."""
-    s, top = fit.values, jnp.where(load > 0, fit.values[-1], 0).astype(jnp.int32)
-    passage = first_passage(jnp.diag(load / (load + s)), (s / (load + s))[:, None] * fit.moves)
-    likely = jnp.minimum(load, top).astype(jnp.int32) * len(s) + fit.chances.argmax()
-    law = chains.stationary(chains.Chain(_level, counts + 1, len(s)), (load, s, fit.moves, passage), top, likely)
+def _stationary(load: Array, fit: Fitting, max_count: int) -> tuple[Array, Array]:
+    """Return the stationary law, with axes (n, S), and the mean number in the queue.
+
+    The law has rows for n = 0 .. max_count, and a last row for every n above the greatest S together.
+    """
+    s = fit.values
+    top = jnp.where(load > 0, s[-1], 0).astype(jnp.int32)
+    arrival_first = jnp.diag(load / (load + s))
+    departure_first = (s / (load + s))[:, None] * fit.moves
+    passage = first_passage(arrival_first, departure_first)
+    likely_level = jnp.minimum(load, top).astype(jnp.int32)
+    likely_state = likely_level * len(s) + fit.chances.argmax()
+    chain = chains.Chain(_level, max_count + 1, len(s), moderate=True)
+    law = chains.stationary(chain, (load, s, fit.moves, passage), top, likely_state)
 
     # Above the top the law is matrix-geometric, with R + R² + ... = load (diag(S) − load × passage)^−1.
-    series = load * sojourn(load * passage, s - load).times
-    beyond = dot(law[top], series)
-    further = (beyond * (top + 1 - s)).sum() + dot(beyond, series).sum()
-    queued = (law * jnp.maximum(np.arange(counts + 1)[:, None] - s, 0)).sum() + further
-    total = 1 + beyond.sum()
-    return jnp.vstack([law, beyond]) / total, queued / total
+    sum_of_powers = load * sojourn(load * passage, s - load).times
+    above_top = dot(law[top], sum_of_powers)
+    queued_above_top = (above_top * (top + 1 - s)).sum() + dot(above_top, sum_of_powers).sum()
+    queue_lengths = jnp.maximum(np.arange(max_count + 1)[:, None] - s, 0)
+    queued = (law * queue_lengths).sum() + queued_above_top
+    total = 1 + above_top.sum()
+    return jnp.vstack([law, above_top]) / total, queued / total
 
 
-def _least_room(count: Array, spread: Array) -> Array:
-    """The first of the rooms that may hold an S of about this mean and standard deviation."""
-    phases, counts, *_ = np.array(ROOMS).T
-    return ((phases < np.append(np.full(len(ROOMS) - 1, 11), 6) * spread) | (counts < count + 4 * spread)).sum()
+def _min_effort(mean: Array, deviation: Array) -> Array:
+    """Return the index of the first room that may hold an S of about this mean and standard deviation."""
+    phases = np.array([room.phases for room in ROOMS], float)
+    counts = np.array([room.counts for room in ROOMS], float)
+    deviations_spanned = np.append(np.full(len(ROOMS) - 1, 11), 6)  # the last room may leave more out
+    too_small = (phases < deviations_spanned * deviation) | (counts < mean + 4 * deviation)
+    return too_small.sum()
 
 
 def _demands(room: Room, between: bool, demand: Law, capacity: Array, at: Array | None) -> tuple[Fitting, Any]:
-    """All that does not depend on the load: S, the chances that a demand fits and not, and the least room to try."""
-    given = lattices(demand, capacity, room.steps, between)
-    mean, square = lax.stop_gradient(moments(given))
+    """Return all that does not depend on the load.
+
+    That is the `Fitting`, and a tuple of the chance that a demand fits alone, the chance that it does not, and the
+    least effort worth trying. `between` says that the capacity may lie between whole units.
+    """
+    rounded = lattices(demand, capacity, room.steps, between)
+    mean, mean_square = lax.stop_gradient(moments(rounded))
+    # By renewal theory, S has about this mean and deviation. A lattice that is too coarse says nothing of the latter.
     count = ratio(lax.stop_gradient(capacity), mean)
-    spread = jnp.sqrt(count * jnp.maximum(ratio(square, mean**2) - 1, 0)) * (count < room.steps / 2)
-    return fitting(given, room, at), (given.fits, given.turned_away, _least_room(count, spread).astype(float))
+    squared_cv = jnp.maximum(ratio(mean_square, mean**2) - 1, 0)
+    deviation = jnp.sqrt(count * squared_cv) * (count < room.steps / 2)
+    min_effort = _min_effort(count, deviation).astype(float)
+    return fitting(rounded, room, at), (rounded.fits, rounded.turned_away, min_effort)
 
 
 def _solve(room: Room, between: bool, load: Array, demand: Law, capacity: Array, at: Array | None) -> tuple[Any, ...]:
-    """The real fields of `Queue`, whether `room` is too small or too coarse, and the least room that may do."""
-    method = functools.partial(together, in_turn=room.phases > ROOMS[0].phases)
-    tables = functools.partial(_demands, room, between)
-    fit, (fits, turned_away, least) = by_partials(tables, demand, capacity, at, method=method)
-    fit = fit._replace(values=lax.stop_gradient(fit.values))
-    busy, outside, most, offered = fit.mean_demand > 0, fit.left_out > room.left_out, fit.most, load * fits
-    solved = jnp.where((offered < most) & ~outside, off_zero(offered), 0.0)
-    law, queued = _stationary(solved, fit, room.counts)
-    stable = (offered < most) & (law[-1].sum() >= 0)  # round-off decides within about 1e-7 of the edge
+    """Return the fields of `Queue` up to `max_load`, and a vector of three floats that judge the `room`.
 
-    def outcome(value: Array, unstable: Any, empty: float) -> Array:
-        return jnp.where(busy, jnp.where(stable, value, unstable), empty)
+    They say whether it is too small, whether its lattice is too coarse, and the least effort worth trying.
+    `between` says that the capacity may lie between whole units.
+    """
+    method = functools.partial(together, in_turn=room.phases > ROOMS[0].phases)
+    of_demands = functools.partial(_demands, room, between)
+    fit, (fits, turned_away, min_effort) = by_partials(of_demands, demand, capacity, at, method=method)
+    fit = fit._replace(values=lax.stop_gradient(fit.values))
+    takes_room = fit.mean_demand > 0
+    too_small = fit.left_out > room.left_out
+    accepted = load * fits
+    below_limit = accepted < fit.max_load
+    solved_load = jnp.where(below_limit & ~too_small, off_zero(accepted), 0.0)
+    law, queued = _stationary(solved_load, fit, room.counts)
+    up_to_top, above_top = law[:-1], law[-1]
+    stable = below_limit & (above_top.sum() >= 0)  # round-off decides within about 1e-7 of the limit
+
+    def outcome(value: Array, if_unstable: Any, if_nothing_is_held: float) -> Array:
+        return jnp.where(takes_room, jnp.where(stable, value, if_unstable), if_nothing_is_held)
 
     cdf = None
     if fit.within is not None and at is not None:
-        cdf = outcome(
-            (law[:-1] * fit.within).sum() + dot(law[-1], fit.within[-1]),
-            most * dot(fit.chances / fit.values, fit.within[-1]),
-            1,
-        )
-        cdf = jnp.where(at >= capacity, 1.0, cdf)
-    fields = (
-        outcome((law * (np.arange(len(law))[:, None] >= fit.values)).sum(), 1.0, 0),
-        outcome(ratio(queued, solved), jnp.inf, 0),
-        turned_away,
-        jnp.minimum(offered, most) * fit.mean_demand,
-        cdf,
-        jnp.where(busy, ratio(most, fits), jnp.inf),
-    )
-    return fields, jnp.stack([outside, fit.roughness > _ROUGHEST, least]).astype(float)
+        within_if_all_serve = fit.within[-1]
+        if_stable = (up_to_top * fit.within).sum() + dot(above_top, within_if_all_serve)
+        # In a queue that never empties, each value of S lasts in proportion to 1/S.
+        if_saturated = fit.max_load * dot(fit.chances / fit.values, within_if_all_serve)
+        cdf = jnp.where(at >= capacity, 1.0, outcome(if_stable, if_saturated, 1))
+    must_wait = np.arange(len(law))[:, None] >= fit.values
+    waiting = outcome((law * must_wait).sum(), 1.0, 0)
+    mean_wait = outcome(ratio(queued, solved_load), jnp.inf, 0)
+    mean_occupied = jnp.minimum(accepted, fit.max_load) * fit.mean_demand
+    max_load = jnp.where(takes_room, ratio(fit.max_load, fits), jnp.inf)
+    verdict = jnp.stack([too_small, fit.roughness > _MAX_ROUGHNESS, min_effort]).astype(float)
+    return (waiting, mean_wait, turned_away, mean_occupied, cdf, max_load), verdict
 
 
 def room_for(effort: int, demand: Law, units: int) -> Room:
-    """The sizes at an effort. A discrete law has a step for each of the `units` that bound the capacity, if any do."""
+    """Return the sizes of the arrays at an effort. `units` bounds the capacity, or is 0 if nothing does."""
     room = ROOMS[effort]
     if isinstance(demand, Discrete) and units:
         return room._replace(steps=units)
-    return room._replace(steps=max(room.steps, _ATOM_STEPS)) if isinstance(demand, Atoms) else room
+    if isinstance(demand, Atoms):
+        return room._replace(steps=max(room.steps, _ATOM_STEPS))
+    return room
 
 
-def _partials_in_turn(function: Any, moving: Moving, *args: Any) -> Any:
+def _partials_point_by_point(function: Any, moving: Moving, *args: Any) -> Any:
+    """Return what `partials.together` does, but under `vmap` take one point at a time."""
     return sequential_vmap(functools.partial(together, function, moving))(*args)
 
 
 def attempt(effort: int, load: Array, demand: Law, capacity: Array, at: Any, units: int, whole: bool) -> Attempt[Queue]:
-    """The queue in the room of this effort. In a larger room than the first, points go one at a time to save memory."""
+    """Return the queue as solved in the room of this effort, and the greater effort that it needs, or else 0.
+
+    `units` bounds the capacity, or is 0 if nothing does. `whole` says that the capacity is a whole number.
+    """
     room = room_for(effort, demand, units)
     solve = functools.partial(_solve, room, not whole)
-    ways: dict[str, Any] = {"quick": sequential_vmap(solve), "method": _partials_in_turn} if effort else {}
+    options: dict[str, Any] = {}
+    if effort:  # in the larger rooms, points go one at a time to save memory
+        options = {"quick": sequential_vmap(solve), "method": _partials_point_by_point}
     law, unit = standardised(demand)
-    fields, (outside, rough, least) = by_partials(
-        solve, load, law, capacity / unit, None if at is None else at / unit, **ways
-    )
-    found = Queue._make((*fields, jnp.isfinite(fields[1])))
-    short = isinstance(demand, Discrete) & (capacity > room.steps)
-    lacking = (outside > 0) | short | ((rough > 0) & (effort + 1 < len(ROOMS)))
-    needs = jnp.where(lacking, jnp.maximum(lax.stop_gradient(least), effort + 1), 0).astype(jnp.int8)
-    return Attempt(found._replace(mean_occupied=found.mean_occupied * unit), needs)
+    at_in_units = None if at is None else at / unit
+    fields, (too_small, too_coarse, min_effort) = by_partials(solve, load, law, capacity / unit, at_in_units, **options)
+    waiting, mean_wait, turned_away, occupied, cdf, max_load = fields
+    found = Queue(waiting, mean_wait, turned_away, occupied * unit, cdf, max_load, stable=jnp.isfinite(mean_wait))
+
+    too_few_steps = isinstance(demand, Discrete) & (capacity > room.steps)
+    can_be_finer = (too_coarse > 0) & (effort + 1 < len(ROOMS))
+    needs_more = (too_small > 0) | too_few_steps | can_be_finer
+    next_effort = jnp.maximum(lax.stop_gradient(min_effort), effort + 1)
+    return Attempt(found, jnp.where(needs_more, next_effort, 0).astype(jnp.int8))

@@ -1,19 +1,31 @@
-"""The stationary law of a Markov chain of your own, in continuous time, with relative accuracy in its rarest states."""
+"""Markov chains of your own, in continuous time. The stationary laws are here, and `in_time.py` has the rest."""
 
-from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from qjax._backend.tracing import is_traced
-from qjax._declare import Attempt, Efforts, Field, Number, Requirement, Tuning, model, result
-from qjax._errors import OutOfRangeError
+from qjax._declare import Attempt, Efforts, Field, Requirement, Tuning, result
+from qjax._engine import model
 from qjax._numerics import chains
 from qjax._numerics.scaled import linear_recursion
 from qjax._numerics.special import off_zero, ratio
+from qjax.models.markov.arguments import RATES, SquareRates, StateVector
 from qjax.models.markov.dense import dense_law
+from qjax.models.markov.in_time import Absorption, Transient, absorption, transient
+
+__all__ = [
+    "Absorption",
+    "BirthDeath",
+    "Levels",
+    "Stationary",
+    "Transient",
+    "absorption",
+    "birth_death",
+    "levels",
+    "stationary",
+    "transient",
+]
 
 _GTH = (
     "W. Grassmann, M. Taksar and D. Heyman, Regenerative analysis and steady state distributions for Markov "
@@ -33,13 +45,13 @@ class BirthDeath(NamedTuple):
 
 @model(
     "markov.birth_death",
-    births=Number("rate from state n to n + 1", axes=("step",)),
-    deaths=Number("rate from state n + 1 to n", axes=("step",)),
+    births=StateVector("rate from state n to n + 1", axes=("step",)),
+    deaths=StateVector("rate from state n + 1 to n", axes=("step",)),
     requires=[
         Requirement(
             "deaths",
             "be > 0 from the first birth rate of 0 on, or else " + _SEVERAL,
-            lambda births, deaths: ((births == 0).cumsum(-1) == 0) | (deaths > 0),
+            lambda births, deaths: ((births + 0 * deaths == 0).cumsum(-1) == 0) | (deaths > 0),
         )
     ],
     example={"births": [3.0, 3.0, 2.0, 1.0], "deaths": [1.0, 2.0, 3.0, 3.0]},
@@ -52,46 +64,13 @@ def birth_death(births: Array, deaths: Array) -> BirthDeath:
 
     There is one state more than there are rates. States that the chain leaves for good get 0.
     """
-    deaths, n = off_zero(deaths), jnp.arange(len(births) + 1)
-    lowest = jnp.where(deaths == 0, n[1:], 0).max()  # of the states that recur
-    weights, _ = linear_recursion(
-        jnp.append(1.0, jnp.where(n[1:] > lowest, ratio(births, deaths), 1.0)), 1.0 * (n == lowest)
-    )
+    births, deaths = jnp.broadcast_arrays(jnp.atleast_1d(births), off_zero(deaths))  # a sweep may pass one number
+    states = jnp.arange(len(births) + 1)
+    lowest_recurrent = jnp.where(deaths == 0, states[1:], 0).max()
+    factors = jnp.where(states[1:] > lowest_recurrent, ratio(births, deaths), 1.0)
+    weights, _ = linear_recursion(jnp.append(1.0, factors), jnp.where(states == lowest_recurrent, 1.0, 0.0))
     law = weights / weights.sum()
-    return BirthDeath(law, (law * n).sum())
-
-
-@dataclass(frozen=True)
-class _Rates(Number):
-    """Square blocks of rates along the last two axes."""
-
-    own_block: bool = True
-    """Whether they lead from a set of states to itself, so that the diagonal is ignored, as a generator's must be."""
-    spare_end: int | None = None
-    """For rates between levels, the level (0 or −1) that has none. Its block is ignored, or may be left out."""
-
-    def read(self, name: str, value: Any) -> Any:
-        rates = super().read(name, value)
-        if rates.ndim < len(self.axes) or rates.shape[-1] != rates.shape[-2]:
-            raise OutOfRangeError(f"{name} must be square along ({', '.join(self.axes)}), got shape {rates.shape}")
-        xp: Any = jnp if is_traced(rates) else np
-        return xp.where(np.eye(rates.shape[-1], dtype=bool), 0, rates) if self.own_block else rates
-
-    def lengths(self, value: Any) -> dict[str, int]:
-        return {axis: n for axis, n in super().lengths(value).items() if axis != "level" or self.own_block}
-
-    def fit(self, name: str, value: Any, lengths: dict[str, int], static: dict[str, Any]) -> Any:
-        if self.spare_end is None:
-            return value
-        xp: Any = jnp if is_traced(value) else np
-        count = lengths["level"]
-        if value.shape[-3] == count - 1:
-            return xp.pad(value, [(0, 0)] * (value.ndim - 3) + [(1 + self.spare_end, -self.spare_end), (0, 0), (0, 0)])
-        if value.shape[-3] != count:
-            raise OutOfRangeError(
-                f"{name} must have {count} levels, as within has, or one fewer; got {value.shape[-3]}"
-            )
-        return xp.where((np.arange(count) == self.spare_end % count)[:, None, None], 0, value)
+    return BirthDeath(law, (law * states).sum())
 
 
 @result
@@ -103,7 +82,7 @@ class Stationary(NamedTuple):
 
 @model(
     "markov.stationary",
-    rates=_Rates("rate from each state to each; the diagonal is ignored", axes=("from", "to")),
+    rates=RATES,
     example={"rates": [[0.0, 2.0, 1.0], [1.0, 0.0, 3.0], [0.5, 4.0, 0.0]]},
     source=_GTH,
     footprint=lambda lengths: 6 * lengths["to"] ** 2,
@@ -133,19 +112,20 @@ _BLOCKS = ("level", "from", "to")
 
 
 def _level(blocks: chains.Level, n: Array) -> chains.Level:
+    """Return the rates (from, to) of level `n`, from blocks with the axes (level, from, to)."""
     return chains.Level(*(block[n] for block in blocks))
 
 
 @model(
     "markov.levels",
-    up=_Rates(
+    up=SquareRates(
         "rate from each phase of a level to each of the next; none from the last",
         axes=_BLOCKS,
         own_block=False,
         spare_end=-1,
     ),
-    within=_Rates("rate between the phases of a level; the diagonal is ignored", axes=_BLOCKS),
-    down=_Rates(
+    within=SquareRates("rate between the phases of a level; the diagonal is ignored", axes=_BLOCKS),
+    down=SquareRates(
         "rate from each phase of a level to each of the one before; none from the first",
         axes=_BLOCKS,
         own_block=False,

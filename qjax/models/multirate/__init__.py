@@ -1,7 +1,7 @@
 """Multirate links with a queue, and groups of them that overflow to a shared secondary link.
 
-Głąbowski, Kmiecik and Stasiak, "Modelling overflow systems with queuing in primary resources". Equation numbers are
-the paper's.
+Głąbowski, Kmiecik and Stasiak, "Modelling overflow systems with queuing in primary resources" (QShine 2018,
+doi:10.1007/978-3-030-14413-5_12). Equation numbers are the paper's.
 """
 
 from qjax.models.multirate.hayward import OVERFLOW_PARAMETERS, Overflow, overflow

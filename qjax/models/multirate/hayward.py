@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp, softmax
 
-from qjax._declare import Attempt, Efforts, Extent, Field, Number, Requirement, Size, Tuning, interpolate, model, result
+from qjax._declare import Attempt, Efforts, Extent, Field, Number, Requirement, Size, Tuning, interpolate, result
+from qjax._engine import model
 from qjax._numerics.special import log, ratio
 from qjax.models import literature
 from qjax.models.multirate.link_chain import NEVER, product_form
-from qjax.models.multirate.peakedness import by_quadrature, least_blocking, overflow_peakedness
+from qjax.models.multirate.peakedness import by_quadrature, min_blocking, overflow_peakedness
 from qjax.models.multirate.single import DEMANDS, QUEUE_RULE, solve_link
 
 EACH = ("primary", "class")
@@ -50,7 +51,7 @@ EXAMPLE: dict[str, Any] = {
 
 
 def primary_blocking(loads: Array, demands: tuple[int, ...], capacities: Extent, queues: Extent) -> Array:
-    """Equation (5) at each primary."""
+    """Return the chance that a call overflows, equation (5). It is by (primary, class), as `loads` is."""
 
     def primary(own: Array, units: Array, places: Array) -> Array:
         return solve_link(own, demands, capacities._replace(value=units), queues._replace(value=places)).blocking
@@ -59,7 +60,7 @@ def primary_blocking(loads: Array, demands: tuple[int, ...], capacities: Extent,
 
 
 def _log_blocking(loads: Array, demands: tuple[int, ...], capacities: Extent, queues: Extent) -> Array:
-    """The logarithm of `primary_blocking`, which holds where that underflows."""
+    """Return the logarithm of `primary_blocking`, by a slower way that holds where the blocking underflows."""
     n = np.arange(capacities.bound + queues.bound + 1)
 
     def primary(own: Array, units: Array, places: Array) -> Array:
@@ -76,7 +77,7 @@ def _log_blocking(loads: Array, demands: tuple[int, ...], capacities: Extent, qu
 
 
 def lost_share(loads: Array, demands: tuple[int, ...], overflowing: Array, secondary_blocking: Array) -> Array:
-    """The share of all offered units that is lost."""
+    """Return the share of all offered units that is lost. `loads` and `overflowing` are erlangs by (primary, class)."""
     sizes = np.array(demands, float)
     return ratio((overflowing * secondary_blocking * sizes).sum(), (loads * sizes).sum())
 
@@ -109,21 +110,21 @@ def overflow(
     blocking = primary_blocking(loads, demands, capacities, queues)
     mean = loads * blocking
     peakedness = jax.vmap(overflow_peakedness)(loads.ravel(), blocking.ravel()).reshape(loads.shape)
-    sizes, faint = np.array(demands, float), (loads > 0) & (jnp.minimum(blocking, mean) < least_blocking())
+    sizes = np.array(demands, float)
+    underflows = (loads > 0) & (jnp.minimum(blocking, mean) < min_blocking())
     weights, offered = mean, mean
     if effort:  # a stream that underflows has a peakedness all the same, and may be the only one
-        logs, own = _log_blocking(loads, demands, capacities, queues), jnp.where(loads > 0, loads, 1.0)
-        rare = faint & (blocking < least_blocking())
+        logs = _log_blocking(loads, demands, capacities, queues)
+        own = jnp.where(loads > 0, loads, 1.0)
+        rare = underflows & (blocking < min_blocking())
         exact = jax.vmap(jax.vmap(by_quadrature))(jnp.where(rare, own, 1.0), jnp.where(rare, -logs, 1.0))
-        peakedness, weights = (
-            jnp.where(rare, exact, peakedness),
-            softmax(jnp.where(loads > 0, log(own) + logs, NEVER), None),
-        )
-        offered = mean + jnp.where(faint, least_blocking(), 0.0)
-    overall = ratio((peakedness * weights * sizes).sum(), (weights * sizes).sum(), 1.0)
-    reduced = Extent(secondary_capacity.value / overall, max(secondary_capacity.bound, 1), whole=False)
-    secondary = solve_link((offered / peakedness).sum(0), demands, reduced, Extent(0, 0, whole=True)).blocking
-    found = Overflow(
-        blocking, mean, peakedness * mean, peakedness, secondary, lost_share(loads, demands, mean, secondary)
-    )
-    return Attempt(found, faint.any().astype(jnp.int8))
+        peakedness = jnp.where(rare, exact, peakedness)
+        weights = softmax(jnp.where(loads > 0, log(own) + logs, NEVER), None)
+        offered = mean + jnp.where(underflows, min_blocking(), 0.0)
+    mean_peakedness = ratio((peakedness * weights * sizes).sum(), (weights * sizes).sum(), 1.0)
+    reduced = Extent(secondary_capacity.value / mean_peakedness, max(secondary_capacity.bound, 1), whole=False)
+    no_queue = Extent(0, 0, whole=True)
+    secondary = solve_link((offered / peakedness).sum(0), demands, reduced, no_queue).blocking
+    lost = lost_share(loads, demands, mean, secondary)
+    found = Overflow(blocking, mean, peakedness * mean, peakedness, secondary, lost)
+    return Attempt(found, underflows.any().astype(jnp.int8))

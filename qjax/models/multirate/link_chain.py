@@ -18,17 +18,22 @@ NEVER = -1e30
 
 
 def product_form(log_loads: Array, demands: tuple[int, ...], capacity: Any, last: int) -> tuple[Array, Array]:
-    """Equation (4) in logarithms for the states up to `last`, and the rate at which each class leaves each state.
+    """Return the weights P(n) of equation (4), for the occupancies n up to `last`.
 
-    That rate is A_i P(n − t_i)/P(n), which makes the chain reversible with P as its law.
+    Returns:
+        log P(n) by occupancy, and the rate at which calls leave by (occupancy, class). That rate is
+        A_i P(n − t_i)/P(n), which makes the chain reversible with P as its law.
     """
     lags, sizes = np.minimum(demands, last + 1), np.array(demands, float)
 
     def step(carry: tuple[Array, Array], n: Array) -> tuple[Any, Any]:
-        latest, log_scale = carry  # newest first, and less the greatest so that no digit is lost to the scale
-        terms, served = log_loads + np.log(sizes) + latest[lags - 1], jnp.minimum(n, capacity)
-        new = jnp.maximum(logsumexp(terms) - jnp.log(served), NEVER)
-        leaving = jnp.where((new > NEVER / 2) & (n >= sizes), jnp.exp(terms - logsumexp(terms)) * served / sizes, 0.0)
+        latest, log_scale = carry  # log P(n − 1), log P(n − 2), ..., less `log_scale` so that they keep their digits
+        terms = log_loads + np.log(sizes) + latest[lags - 1]
+        log_total = logsumexp(terms)
+        served = jnp.minimum(n, capacity)
+        new = jnp.maximum(log_total - jnp.log(served), NEVER)
+        can_leave = (new > NEVER / 2) & (n >= sizes)
+        leaving = jnp.where(can_leave, jnp.exp(terms - log_total) * served / sizes, 0.0)
         latest = jnp.append(new, latest[:-1])
         shift = lax.stop_gradient(jnp.where(latest.max() > NEVER / 2, latest.max(), 0.0))
         return (latest - shift, log_scale + shift), (log_scale + new, leaving)
@@ -39,36 +44,40 @@ def product_form(log_loads: Array, demands: tuple[int, ...], capacity: Any, last
 
 
 class Rates(NamedTuple):
-    """The rates of the chain."""
+    """The rates of a link's chain."""
 
-    phases: Array  # from each phase to each
-    arrivals: Array  # by occupancy, phase and class; 0 where the call is not let in
-    departures: Array  # by occupancy and class
+    phases: Array  # by phase (from, to)
+    arrivals: Array  # by (occupancy, phase, class); 0 where the call is not let in
+    departures: Array  # by (occupancy, class)
 
 
 def level_width(demands: tuple[int, ...], last: int) -> int:
-    """The occupancies in one level: as many as the widest call that fits takes, so that no call skips a level."""
+    """Return the occupancies in one level: as many as the widest call that fits takes, so that none skips a level."""
     return max((t for t in demands if t <= last), default=1)
 
 
 def states(demands: tuple[int, ...], last: int) -> int:
-    """The occupancies in whole levels that reach `last`."""
+    """Return the number of occupancies in the whole levels that reach occupancy `last`."""
     width = level_width(demands, last)
     return (last // width + 1) * width
 
 
 def _level(demands: tuple[int, ...], width: int, rates: Rates, n: Array) -> Level:
-    arrivals, departures = (lax.dynamic_slice_in_dim(x, n * width, width) for x in rates[1:])
+    """Return the rates out of level n, whose states are `width` occupancies with all their phases."""
+    arrivals = lax.dynamic_slice_in_dim(rates.arrivals, n * width, width)
+    departures = lax.dynamic_slice_in_dim(rates.departures, n * width, width)
     phases, units = len(rates.phases), np.arange(width)
 
     def block(rise: int) -> Array:
-        gain = (rise * width + units - units[:, None])[:, None, :]  # from, phase, to
+        """Return the rates to level n + rise."""
+        gain = (rise * width + units - units[:, None])[:, None, :]  # by (occupancy from, phase, occupancy to)
         moves: Any = sum(
             jnp.where(gain == t, arrivals[:, :, i, None], 0.0)
             + jnp.where(gain == -t, departures[:, i, None, None], 0.0)
             for i, t in enumerate(demands)
         )
-        matrix = jnp.where(np.eye(phases, dtype=bool)[:, None], moves[..., None], 0.0)
+        same_phase = np.eye(phases, dtype=bool)[:, None]
+        matrix = jnp.where(same_phase, moves[..., None], 0.0)  # by (occupancy, phase) from and to
         if rise == 0:
             matrix += jnp.where(gain[..., None] == 0, rates.phases[:, None], 0.0)
         return matrix.reshape(width * phases, -1)
@@ -77,6 +86,6 @@ def _level(demands: tuple[int, ...], width: int, rates: Rates, n: Array) -> Leve
 
 
 def link_chain(demands: tuple[int, ...], last: int, phases: int) -> Chain:
-    """The chain up to occupancy `last`, whose parameters are `Rates` over its `states`."""
+    """Return the chain up to occupancy `last`. Its parameters are `Rates` for as many occupancies as `states` gives."""
     width = level_width(demands, last)
-    return Chain(functools.partial(_level, demands, width), last // width + 1, width * phases)
+    return Chain(functools.partial(_level, demands, width), last // width + 1, width * phases, moderate=True)

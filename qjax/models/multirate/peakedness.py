@@ -22,7 +22,10 @@ _TERMS = 64  # of the series that inverts Erlang B; they serve loads up to about
 
 
 def by_quadrature(load: Array, odds: Array) -> Array:
-    """At any size, from log((1 − B)/B). V − A + R, the mean of idle servers, cancels in overload and is integrated."""
+    """Return the peakedness at any size, from the load and `odds` = log((1 − B)/B).
+
+    The mean number of idle servers, V − A + R, would cancel in overload, so it is found as an integral.
+    """
     servers = integrals.servers_for(load, odds)
     integral = integrals.odds_integral(load, servers)
     odds = log(servers) + integral.log_value
@@ -33,15 +36,17 @@ def by_quadrature(load: Array, odds: Array) -> Array:
 
 
 class _Secant(NamedTuple):
-    x: Array
-    step: Array
-    miss: Array
-    growth: Array  # of round-off
-    taken: Array
+    """The state of the secant steps that find the number of servers."""
+
+    x: Array  # the number of servers
+    step: Array  # the last change of x
+    miss: Array  # the error in −log B before that step
+    growth: Array  # the factor by which round-off has grown in that error
+    taken: Array  # the number of steps
 
 
 def _lead(a: Array, x: Array) -> tuple[Array, Array]:
-    """e^A A^−x x! as an exponent and a factor, by Stirling's series for a greater factorial."""
+    """Return e^a a^−x x! as an exponent and a factor, by Stirling's series for a greater factorial."""
     shift = 15
     k = x + shift
     rising = math.prod(1 - i * (1 / k) for i in range(1, shift))
@@ -49,7 +54,7 @@ def _lead(a: Array, x: Array) -> tuple[Array, Array]:
 
 
 def _tail(a: Array, x: Array) -> Array:
-    """Σ A^k x!/(x + k)! over k >= 1, with the top and bottom of the fraction kept apart to save a division a term."""
+    """Return Σ a^k x!/(x + k)! over k >= 1. Keeping numerator and denominator apart saves a division a term."""
     terms = _TERMS
     scale = 1 / (x + terms / 2)
 
@@ -57,25 +62,29 @@ def _tail(a: Array, x: Array) -> Array:
         bottom = fraction[1] * (1 + offset * scale)
         return (bottom + (a * scale) * fraction[0], bottom), None
 
-    top, bottom = lax.scan(horner, (jnp.ones_like(x),) * 2, np.arange(terms, 1, -1) - terms / 2, unroll=True)[0]
+    offsets = np.arange(terms, 1, -1) - terms / 2
+    (top, bottom), _ = lax.scan(horner, (jnp.ones_like(x), jnp.ones_like(x)), offsets, unroll=True)
     return a * top / (bottom * (x + 1))
 
 
 @in_one_row
 def _small_group(a: Array, blocking: Array) -> tuple[Array, Array]:
-    """V by 1/B = e^A A^−V V! − Σ A^k V!/(V + k)!, far sooner than by quadrature, and whether that is accurate.
+    """Return the real number of servers V that has this blocking at the load `a`, and whether it is accurate.
 
-    log B is concave in V, so plain secant steps find it, at a fraction of the cost of a bracketed search.
+    It solves 1/B = e^A A^−V V! − Σ A^k V!/(V + k)!, which is far faster than quadrature but serves small loads only.
+    log B is concave in V, so plain secant steps find V, at a fraction of the cost of a bracketed search.
     """
-    terms, eps, rarity = _TERMS, float(precision().eps), materialize(-quick_log(blocking))
+    eps = float(precision().eps)
+    rarity = materialize(-quick_log(blocking))
     guess, low, high = materialize(integrals.bracket_servers(a, blocking, 1 - blocking, rarity))
-    slope = quick_log(((guess + 1) / a + blocking) * lax.rsqrt(1 + (1 - blocking) / (guess + 1)))  # of −log B, roughly
+    # Roughly the derivative of −log B in the servers.
+    derivative = quick_log(((guess + 1) / a + blocking) * lax.rsqrt(1 + (1 - blocking) / (guess + 1)))
 
     def advance(s: _Secant) -> _Secant:
         exponent, factor = materialize(_lead(a, s.x))
         left = materialize(jnp.maximum(factor - materialize(_tail(a, s.x)) * jnp.exp(-exponent), eps))
         miss = materialize(exponent + quick_log(left) - rarity)
-        steepness = jnp.where(s.taken == 0, slope, (miss - s.miss) / s.step)
+        steepness = jnp.where(s.taken == 0, derivative, (miss - s.miss) / s.step)
         x = jnp.where(moving(s), jnp.clip(s.x - miss / steepness, low, high), s.x)
         return _Secant(x, x - s.x, miss, factor / left * (40 + a + x + jnp.abs(exponent)), s.taken + 1)
 
@@ -84,21 +93,25 @@ def _small_group(a: Array, blocking: Array) -> tuple[Array, Array]:
 
     first = _Secant(guess, guess, guess, guess, jnp.int32(0))
     last = lax.while_loop(lambda s: moving(s).any() & (s.taken < 10), advance, first)
-    x, error = last.x, eps * last.growth / slope
-    accurate = ~moving(last) & (low < x) & (x < high) & (error * a < eps**0.64 * (1 + x - a * (1 - blocking)) ** 2)
-    return x, accurate & (a < eps ** (1 / terms) * (x + terms / math.e))
+    x, error = last.x, eps * last.growth / derivative
+    converged = ~moving(last) & (low < x) & (x < high)
+    idle = x - a * (1 - blocking)
+    error_is_harmless = error * a < eps**0.64 * (1 + idle) ** 2
+    enough_terms = a < eps ** (1 / _TERMS) * (x + _TERMS / math.e)
+    return x, converged & error_is_harmless & enough_terms
 
 
-def least_blocking() -> float:
-    """Below this, `overflow_peakedness` gives the value at this blocking, and `by_quadrature` is the one to use."""
+def min_blocking() -> float:
+    """Return the smallest blocking that `overflow_peakedness` tells apart. Below it, use `by_quadrature`."""
     return 1e3 * float(precision().tiny)
 
 
 def overflow_peakedness(load: Array, blocking: Array) -> Array:
-    """For load >= 0 and blocking in [0, 1]. It is 1 where nothing is offered, or all is lost."""
+    """Return the peakedness for a load >= 0 and a blocking in [0, 1]. It is 1 if nothing is offered, or all is lost."""
     limits = precision()
     bursty = (load > 0) & (blocking < 1 - 4 * limits.eps)
-    load, blocking = jnp.where(bursty, load, 1.0), jnp.where(bursty, jnp.maximum(blocking, least_blocking()), 0.5)
+    load = jnp.where(bursty, load, 1.0)
+    blocking = jnp.where(bursty, jnp.maximum(blocking, min_blocking()), 0.5)
     servers, small = _small_group(*lax.stop_gradient((load, blocking)))
     odds = integrals.log_odds_of(blocking)
     servers = implicit_root(lambda x: integrals.log_odds(load, x) - odds, jnp.where(small, servers, load))

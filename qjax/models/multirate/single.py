@@ -10,6 +10,7 @@ from jax import Array
 
 from qjax._backend.tracing import is_traced
 from qjax._declare import (
+    AllSizes,
     Extent,
     Field,
     Number,
@@ -18,12 +19,13 @@ from qjax._declare import (
     Static,
     Tuning,
     interpolate,
-    model,
     result,
     towards_traffic,
 )
+from qjax._engine import model
 from qjax._numerics.special import ratio
 from qjax.models import literature
+from qjax.models.multirate.capacities import link_by_capacity, pass_cost
 from qjax.models.multirate.occupancy import link_weights
 from qjax.models.multirate.roberts import admitted, occupancy_law
 
@@ -48,34 +50,58 @@ class _Reservation(Size):
     """Units by class. Where they are known to be all 0, the model gets the Python 0, and takes its tuned recursion."""
 
     def extent(self, name: str, value: Any, given: dict[str, int], *, sloped: bool, specialise: bool) -> Extent:
-        return Extent(None if is_traced(value) or sloped or np.any(value) else 0, 0, True)
+        may_reserve = is_traced(value) or sloped or np.any(value)
+        return Extent(None if may_reserve else 0, 0, True)
 
 
 def _tuned(loads: Array, demands: tuple[int, ...], units: Any, places: Any, bounds: tuple[int, int]) -> Link:
-    q = link_weights(loads, demands, units, places, *bounds)
-    share = ratio(1.0, q.top[0] + q.rest[0])
-    carried = sum((loads[i] * (q.rest[i] * share) * t for i, t in enumerate(demands)), jnp.zeros(()))
-    return Link(jnp.stack([top * share for top in q.top]), carried, q.queued * share, q.states * share)
+    """Return the link with a whole capacity (`units`) and queue (`places`) up to their `bounds`, and no reservation."""
+    weights = link_weights(loads, demands, units, places, *bounds)
+    norm = ratio(1.0, weights.top[0] + weights.rest[0])
+    blocking = jnp.stack([top * norm for top in weights.top])
+    carried = sum((loads[i] * (weights.rest[i] * norm) * t for i, t in enumerate(demands)), jnp.zeros(()))
+    return Link(blocking, carried, weights.queued * norm, weights.states * norm)
 
 
 def _plain(
     loads: Array, demands: tuple[int, ...], units: Any, places: Any, bounds: tuple[int, int], reservation: Any
 ) -> Link:
-    last, n = jnp.where(units > 0, units + places, 0), np.arange(sum(bounds) + 1.0)
-    law = occupancy_law(loads, demands, units, last, reservation, sum(bounds))
-    blocking = (law[:, None] * (1 - admitted(n[:, None], demands, last, reservation))).sum(0)
-    return Link(blocking, (law * jnp.minimum(n, units)).sum(), (law * jnp.maximum(n - units, 0)).sum(), law)
+    """Return the link with a whole capacity (`units`) and queue (`places`) up to their `bounds`, by Roberts."""
+    last_state = jnp.where(units > 0, units + places, 0)
+    n = np.arange(sum(bounds) + 1.0)
+    law = occupancy_law(loads, demands, units, last_state, reservation, sum(bounds))
+    refused = 1 - admitted(n[:, None], demands, last_state, reservation)
+    return Link(
+        blocking=(law[:, None] * refused).sum(0),
+        mean_occupied=(law * jnp.minimum(n, units)).sum(),
+        mean_queued=(law * jnp.maximum(n - units, 0)).sum(),
+        occupancy=law,
+    )
 
 
 def solve_link(
     loads: Array, demands: tuple[int, ...], capacity: Extent, queue: Extent, reservation: Array | None = None
 ) -> Link:
-    """A link of real sizes."""
-    loads, bounds = towards_traffic(loads, capacity, queue), (capacity.bound, queue.bound)
+    """Return the link with the `loads` (class,), interpolated between whole capacities and queues."""
+    loads = towards_traffic(loads, capacity, queue)
     solve = _tuned if reservation is None else functools.partial(_plain, reservation=reservation)
-    return interpolate(
-        lambda units, places: solve(loads, demands, units, places, bounds), capacity, queue, in_turn=True
-    )
+
+    def at_whole(units: Any, places: Any) -> Link:
+        return solve(loads, demands, units, places, (capacity.bound, queue.bound))
+
+    return interpolate(at_whole, capacity, queue, in_turn=True)
+
+
+def _link_at_all_capacities(
+    *, loads: Array, demands: tuple[int, ...], capacity: int, queue: Extent, reservation: Extent
+) -> Link:
+    """Return a link with no reservation at each capacity from 0 to `capacity`, without its `occupancy`."""
+    loads = towards_traffic(loads, queue)
+
+    def at_whole(places: Any) -> Link:
+        return Link(*link_by_capacity(loads, demands, capacity, places, queue.bound), occupancy=None)  # type: ignore[arg-type]
+
+    return interpolate(at_whole, queue, in_turn=True)
 
 
 @model(
@@ -88,6 +114,9 @@ def solve_link(
     reservation=_Reservation("the units that a call must leave free", axes=("class",)),
     requires=[Requirement("queue", QUEUE_RULE, lambda capacity, queue: (capacity > 0) | (queue == 0))],
     tuning=Tuning(block_factor=8, least_block=64),
+    all_sizes=AllSizes(
+        "capacity", _link_at_all_capacities, applies=lambda reservation: not np.any(reservation), cost=pass_cost
+    ),
     example={"loads": [10.0, 4.0], "demands": [1, 3], "capacity": 20, "queue": 10},
     footprint=lambda capacity, queue, demands: 3 * (capacity + queue) + min(max(demands), capacity + queue) + 16,
 )
@@ -104,6 +133,5 @@ def link(
     min(n, V) P(n) = Σ A_i t_i P(n − t_i) for n <= V + Q, and a class is blocked in the last t_i states. This is exact.
     A reservation r_i blocks it in r_i more, by Roberts' recursion, which is an approximation.
     """
-    return solve_link(
-        loads, demands, capacity, queue, None if isinstance(reservation.value, int) else reservation.value
-    )
+    reserved = None if isinstance(reservation.value, int) else reservation.value
+    return solve_link(loads, demands, capacity, queue, reserved)

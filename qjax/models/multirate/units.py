@@ -5,7 +5,8 @@ from typing import Annotated, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qjax._declare import Field, Number, model, result
+from qjax._declare import Field, Number, result
+from qjax._engine import model
 from qjax._numerics import divisors
 from qjax._numerics.ranges import POSITIVE
 from qjax.models import literature

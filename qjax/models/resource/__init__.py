@@ -1,7 +1,7 @@
 """A loss system whose customers each need a server and a random number of units, with or without signals.
 
-Sopin, Ageev and Samouylov, "Approximate analysis of the limited resources queuing system with signals". Equation
-numbers are the paper's.
+Sopin, Ageev and Samouylov, "Approximate analysis of the limited resources queuing system with signals", ECMS 2019,
+doi:10.7148/2019-0462. Equation numbers are the paper's.
 """
 
 import functools
@@ -23,20 +23,21 @@ from qjax._declare import (
     Size,
     Tuning,
     interpolate,
-    model,
     towards_traffic,
 )
+from qjax._engine import model
 from qjax._numerics import chains
 from qjax._numerics.ranges import POSITIVE
 from qjax._numerics.special import precision
 from qjax.dist import Discrete, Geometric
 from qjax.models import literature
-from qjax.models.resource import chain, solvers
+from qjax.models.resource import by_aggregation, by_elimination, solvers
+from qjax.models.resource.all_capacities import ALL_CAPACITIES
 from qjax.models.resource.chain import SignalsChain
 from qjax.models.resource.product_form import FLOAT32, FLOAT64, Cell, Demand, Tolerance
 from qjax.models.resource.solvers import Loss, Signals, Traffic
 
-_LEAST_FFT_CAPACITY = 32  # below this, direct convolution is the faster
+_MIN_FFT_CAPACITY = 32  # below this, direct convolution is the faster
 _SIZES: dict[str, Any] = {
     "servers": Size("N, the most customers at once", bounds=("max_servers",)),
     "capacity": Size("R, units of the resource", bounds=("max_capacity",)),
@@ -52,19 +53,22 @@ SIGNAL_PARAMETERS: dict[str, Any] = {
 
 
 def _by_fft(method: str, capacity: int, effort: int) -> bool:
-    return effort == 0 and (method == "fft" or (method == "auto" and capacity >= _LEAST_FFT_CAPACITY))
+    """Whether a point takes the FFT path. One that misses its tolerance there is computed directly, at effort 1."""
+    return effort == 0 and (method == "fft" or (method == "auto" and capacity >= _MIN_FFT_CAPACITY))
 
 
 def _tolerance(method: str, capacity: Extent, effort: int, for_float32: bool) -> Tolerance | None:
-    """That of the FFT path, or None for the direct one. An FFT in float32 would have too few digits."""
+    """Return the tolerance of the FFT path, or None for the direct path. An FFT in float32 would be too rough."""
     if not _by_fft(method, capacity.bound, effort) or precision().bits < 64:
         return None
     return FLOAT32 if for_float32 else FLOAT64
 
 
 def _work(servers: int, capacity: int, method: str, effort: int, values: Any) -> float:
-    """A series ends where its terms underflow, which is some 40 standard deviations above the load."""
-    load = np.sum(values.get("loads", values.get("arrival_rate", np.inf))) / np.min(values.get("service_rate", 1))
+    """Return about how many operations one point in product form takes."""
+    offered = np.sum(values.get("loads", values.get("arrival_rate", np.inf)))
+    load = offered / np.min(values.get("service_rate", 1))
+    # A series ends where its terms underflow, which is some 40 standard deviations above the load.
     terms = min(servers, load + 40 * np.sqrt(load) + 200)
     return terms * capacity * (2 if _by_fft(method, capacity, effort) else capacity / 2)
 
@@ -87,20 +91,21 @@ _SIGNALS_EXAMPLE = {
 
 
 def _at_whole(
-    laws: Sequence[Discrete], most: Any, units: Any, servers: Extent, capacity: Extent
+    laws: Sequence[Discrete], whole_servers: Any, whole_capacity: Any, servers: Extent, capacity: Extent
 ) -> tuple[Cell, list[Demand]]:
-    """The system of `most` servers and these `units`, and the laws on its units."""
-    cell, length = Cell(jnp.asarray(most, float), units, servers.bound, capacity.bound), capacity.bound + 1
+    """Return the cell of these whole sizes, and the `laws` as tables on its units."""
+    cell = Cell(jnp.asarray(whole_servers, float), whole_capacity, servers.bound, capacity.bound)
+    length = capacity.bound + 1
     return cell, [Demand(cell.within(law.pmf(length)), law.tail(length)) for law in laws]
 
 
 def _solve(
     solver: Callable[..., Any], laws: Sequence[Discrete], servers: Extent, capacity: Extent, fft: Tolerance | None
 ) -> Any:
-    """`solver(cell, demands, fft)` at the whole sizes around the given ones."""
+    """Return the attempt of `solver(cell, demands, fft)`, interpolated between whole sizes."""
 
-    def at_whole(most: Any, units: Any) -> Any:
-        return solver(*_at_whole(laws, most, units, servers, capacity), fft)
+    def at_whole(whole_servers: Any, whole_capacity: Any) -> Any:
+        return solver(*_at_whole(laws, whole_servers, whole_capacity, servers, capacity), fft)
 
     blended = not (servers.whole and capacity.whole)
     return interpolate(at_whole, servers, capacity).attempt(blended)
@@ -110,6 +115,7 @@ def _solve(
     "resource.loss",
     source=literature.SIGNALS,
     tuning=Tuning(block_factor=8),
+    all_sizes=ALL_CAPACITIES,
     loads=Number("ρ, offered erlangs", axes=("class",), traffic=True),
     demands=LawPerClass("units that a customer needs"),
     **_SIZES,
@@ -163,11 +169,11 @@ def signals(
     """Random demands with signals, by the paper's two flows. Plan with `resource.signals_chain`.
 
     At a signal a customer frees its units and draws a new demand. Equations (1) to (9) treat it as a fresh arrival of
-    a second class, of load Ñγ/(μ + γ), which overstates B2 and B3 twofold and more.
+    a second class, of load Ñγ/(μ + γ), which overstates both kinds of loss twofold and more.
     """
-    rates = towards_traffic(arrival_rate, servers, capacity) / service_rate, signal_rate / service_rate
+    load = towards_traffic(arrival_rate, servers, capacity) / service_rate
     return _solve(
-        lambda cell, laws, fft: solvers.two_flow(cell, Traffic(*rates, *laws), fft),
+        lambda cell, laws, fft: solvers.two_flow(cell, Traffic(load, signal_rate / service_rate, *laws), fft),
         (demand, signal_demand),
         servers,
         capacity,
@@ -198,13 +204,13 @@ def signals_refined(
 ) -> Attempt[Signals]:
     """Random demands with signals, by a closer product form. Plan with `resource.signals_chain`.
 
-    It allows for the server and units that a signalled customer frees, and overstates B3 by up to a third. With a
-    weight w_j per holding size and g_j the chance that j more units fit, it solves
-    (μ + γ) w_j = λ p1_j + γ p2_j Σ_i w_i g_max(i,j) / g_j.
+    It allows for the server and units that a signalled customer frees, and overstates `termination` by up to a third.
+    With a weight w_j per holding size and g_j the chance that j more units fit, it solves
+    (μ + γ) w_j = λ p1_j + γ p2_j Σ_i w_i g_max(i,j) / g_j, where p1 and p2 are `demand` and `signal_demand`.
     """
-    rates = towards_traffic(arrival_rate, servers, capacity) / service_rate, signal_rate / service_rate
+    load = towards_traffic(arrival_rate, servers, capacity) / service_rate
     return _solve(
-        lambda cell, laws, fft: solvers.refined(cell, Traffic(*rates, *laws), fft),
+        lambda cell, laws, fft: solvers.refined(cell, Traffic(load, signal_rate / service_rate, *laws), fft),
         (demand, signal_demand),
         servers,
         capacity,
@@ -215,16 +221,44 @@ def signals_refined(
 GUARD = Size("the units that a new arrival must leave free; a customer may take them at a signal")
 
 
+def _aggregates(method: str, effort: int) -> bool:
+    """Whether the chain is solved by aggregation. A point at which that does not converge is eliminated after all."""
+    return method == "fast" and effort == 0
+
+
+def _chain_footprint(servers: int, capacity: int, method: str, effort: int) -> float:
+    """Return about how many numbers one solution of the chain holds."""
+    if _aggregates(method, effort):
+        return by_aggregation.numbers_held(servers + 1, capacity + 1)
+    return chains.numbers_held(servers + 1, capacity + 1)
+
+
+def _chain_operations(servers: int, capacity: int, method: str, effort: int) -> float:
+    """Return about how many operations one solution of the chain takes."""
+    if _aggregates(method, effort):
+        return by_aggregation.operations(servers + 1, capacity + 1)
+    return 2 * chains.operations(servers + 1, capacity + 1)
+
+
+CHAIN_DECLARATION: dict[str, Any] = {
+    "guard": GUARD,
+    "method": Choice("elimination solves the chain to round-off; fast iterates to about 1%", ("elimination", "fast")),
+    "footprint": _chain_footprint,
+    "operations": _chain_operations,
+    # The rare states that the iteration divides by can be far below the range of float32.
+    "efforts": Efforts(2, wants_float64=_aggregates),
+    "tuning": Tuning(costly=True, preview={"method": "fast"}),
+    "implied_limits": {"blocking": 0.999},
+}
+"""The arguments of `model` for any model that is computed by `signals_chain.function`."""
+
+
 @model(
     "resource.signals_chain",
     source=literature.system_of(literature.SIGNALS),
     **SIGNAL_PARAMETERS,
-    guard=GUARD,
+    **CHAIN_DECLARATION,
     example=_SIGNALS_EXAMPLE | {"servers": 8, "capacity": 24, "guard": 2},
-    footprint=lambda servers, capacity: chains.numbers_held(servers + 1, capacity + 1),
-    operations=lambda servers, capacity: 2 * chains.operations(servers + 1, capacity + 1),
-    tuning=Tuning(costly=True),
-    implied_limits={"blocking": 0.999},
 )
 def signals_chain(
     *,
@@ -236,16 +270,25 @@ def signals_chain(
     servers: Extent,
     capacity: Extent,
     guard: Extent = 0,  # type: ignore[assignment]
-) -> SignalsChain:
+    method: str = "elimination",
+    effort: int,
+    for_float32: bool = False,
+) -> Attempt[SignalsChain]:
     """Random demands with signals, by a chain that follows the real system. The one to plan with.
 
     The chain is on the number of customers and the units that they occupy. An arrival is let in only if it leaves
-    `guard` units free, which trades blocking for fewer drops. It takes O(servers × capacity³).
+    `guard` units free, which trades blocking for fewer drops. Elimination takes O(servers × capacity³). Use
+    `method="fast"` for sweeps and training: it solves the same chain to about 1%, many times faster.
     """
-    rates = towards_traffic(arrival_rate, servers, capacity) / service_rate, signal_rate / service_rate
+    load = towards_traffic(arrival_rate, servers, capacity) / service_rate
+    aggregates = _aggregates(method, effort)
 
-    def at_whole(most: Any, units: Any, reserved: Any) -> SignalsChain:
-        cell, laws = _at_whole((demand, signal_demand), most, units, servers, capacity)
-        return chain.solve(cell, Traffic(*rates, *laws), reserved)
+    def at_whole(whole_servers: Any, whole_capacity: Any, whole_guard: Any) -> Any:
+        cell, laws = _at_whole((demand, signal_demand), whole_servers, whole_capacity, servers, capacity)
+        solver = by_aggregation.solve if aggregates else by_elimination.solve
+        return solver(cell, Traffic(load, signal_rate / service_rate, *laws), whole_guard)
 
-    return interpolate(at_whole, servers, capacity, guard, in_turn=True)
+    found = interpolate(at_whole, servers, capacity, guard, in_turn=True)
+    if aggregates:
+        return Attempt(found.result, (~found.converged).astype(jnp.int8))
+    return Attempt(found, 0)

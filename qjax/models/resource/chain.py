@@ -2,6 +2,10 @@
 
 Only one thing is approximated: what a customer holds when it leaves or is signalled. Of n customers on r units, one
 holds j with chance w[j] w^{*(n−1)}[r − j] / w^{*n}[r], as if their holdings were independent draws from a law w.
+
+The chain is solved twice: with w as the mixture of the two demands, and then with w corrected so that each size is
+entered as often as it is left. `by_elimination` and `by_aggregation` are the two ways to do that, and this module holds
+what they share. A "level" is a number of customers.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -10,15 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.nn import logsumexp, softmax
 
 from qjax._declare import Field, result
-from qjax._numerics import chains
-from qjax._numerics.special import dot, log, off_zero, precision, ratio
+from qjax._numerics.special import dot, off_zero, precision, ratio
 from qjax.models.resource.product_form import Cell
 from qjax.models.resource.solvers import Traffic
 
-_NEVER = -1e30  # the logarithm of no weight, with finite differences
+LOG_ZERO = -1e30
+"""Stands for the logarithm of 0. Unlike −inf, it has finite differences."""
 
 
 @result
@@ -33,93 +36,93 @@ class SignalsChain(NamedTuple):
     occupancy: Annotated[Array, Field("law of the occupied units", ("units",), probability=True, distribution=True)]
 
 
-def _adding(values: Array, absent: float = 0.0) -> Array:
-    """The matrix with values[j] wherever the column is the row plus j."""
-    size = len(values)
-    return jnp.tile(jnp.pad(values, (0, size), constant_values=absent), size)[:-size].reshape(size, -1)[:, :size]
+class Events(NamedTuple):
+    """The rates and chances of the chain that do not depend on the holding law w."""
 
-
-class _Rates(NamedTuple):
-    """What the levels are made from. Matrices lead from the units occupied before an event to those after."""
-
-    loads: Array  # by level
+    arrival_rates: Array
+    """By level. It is 1 at level 0 whatever the load, so that the other levels keep their law at no load."""
+    signal_rate: Array
     admit: Array
-    signals: Array
+    """The chance that an arrival is let in, by the units occupied (before, after)."""
+    admitted: Array
+    """The chance that an arrival is let in, by the units occupied."""
+    refused: Array
+    """The chance that an arrival finds too few units, by the units occupied."""
     redraw: Array
-    too_large: Array  # the chance that a new demand does not fit, by the units that the others hold
-    log_holding: Array  # log w[j], between r and r − j
-    log_sums: Array  # log w^{*(n−1)} for each level n, up to a constant
+    """The chance that the demand after a signal fits, by (the units that the others hold, the units occupied after)."""
+    too_large: Array
+    """The chance that the demand after a signal does not fit, by the units that the others hold."""
+    mixture: Array
+    """The first holding law: the two demands, weighted by how often each is drawn."""
 
 
-def _removal(rates: _Rates, n: Array) -> Array:
-    """The units that the others hold, given those that all n hold."""
-    return softmax(rates.log_holding + rates.log_sums[n])
+def adding(values: Array, fill: float = 0.0) -> Array:
+    """Return the square matrix M with M[r, r + j] = values[j], and `fill` below its diagonal.
+
+    If `values` is the law of a demand, x @ M is the law x with that demand added.
+    """
+    size = len(values)
+    padded = jnp.pad(values, (0, size), constant_values=fill)
+    # Rows that are one shorter than the period shift the values by one place each.
+    return jnp.tile(padded, size)[:-size].reshape(size, -1)[:, :size]
 
 
-def _level(rates: _Rates, n: Array) -> chains.Level:
-    leaving = n * _removal(rates, n)
-    down = leaving * (1 + rates.signals * rates.too_large)
-    return chains.Level(rates.loads[n] * rates.admit, (rates.signals * leaving, rates.redraw), down)
+def _sums_by_gap(matrix: Array) -> Array:
+    """Return the sum of matrix[r, r + j] over r, for each j >= 0."""
+    return jax.linear_transpose(adding, matrix[0])(matrix)[0]
 
 
-def _with_holdings(rates: _Rates, w: Array) -> _Rates:
-    log_holding = _adding(jnp.where(w > 0, log(jnp.where(w > 0, w, 1.0)), _NEVER), _NEVER).T
-
-    def add_one(log_sum: Array, _: None) -> tuple[Array, Array]:
-        more = logsumexp(log_holding + log_sum, 1)
-        return more - lax.stop_gradient(more.max()), log_sum
-
-    none = jnp.full(len(w), _NEVER).at[0].set(0.0)
-    _, log_sums = lax.scan(jax.checkpoint(add_one, prevent_cse=False), none, length=len(rates.loads))
-    return rates._replace(log_holding=log_holding, log_sums=jnp.roll(log_sums, 1, 0))
-
-
-def _departures(rates: _Rates, law: Array) -> Array:
-    """The rate of services that end, by the units occupied before and after."""
-
-    def add(total: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
-        n, weights = level
-        return total + n * weights[:, None] * _removal(rates, n), None
-
-    rows = jnp.arange(len(law), dtype=jnp.int32), law
-    return lax.scan(jax.checkpoint(add, prevent_cse=False), jnp.zeros_like(rates.admit), rows)[0]
-
-
-def _by_gap(matrix: Array) -> Array:
-    """The sum over the entries whose column is the row plus j, for each j: the transpose of `_adding`."""
-    return jax.linear_transpose(_adding, matrix[0])(matrix)[0]
+def events_of(cell: Cell, traffic: Traffic, guard: Any) -> Events:
+    """Return the events of a cell in which an arrival must leave `guard` units free."""
+    # At a rate of 0, signals get a weight far above that of an impossible demand, so that their derivative counts.
+    signal_rate = off_zero(traffic.signals, float(precision().eps) ** -0.5)
+    demand, signal_demand = off_zero(traffic.demand.pmf), off_zero(traffic.signal_demand.pmf)
+    units, levels = cell.units, np.arange(cell.max_servers + 1)
+    max_admitted = cell.capacity - guard  # the most units that may be occupied once an arrival is in
+    room = jnp.clip(max_admitted - units, 0, units[-1]).astype(jnp.int32)
+    arrival_rates = jnp.where(levels == 0, 1.0, traffic.load)
+    admit = adding(demand) * (units <= max_admitted)
+    return Events(
+        arrival_rates=jnp.where(levels < cell.servers, arrival_rates, 0.0),
+        signal_rate=signal_rate,
+        admit=admit,
+        admitted=admit.sum(1),
+        refused=jnp.where(units <= max_admitted, traffic.demand.tail[room], 1.0),
+        redraw=adding(signal_demand) * (units <= cell.capacity),
+        too_large=cell.mirror(traffic.signal_demand.tail),
+        mixture=(demand + signal_rate * signal_demand) / (1 + signal_rate),
+    )
 
 
-def solve(cell: Cell, traffic: Traffic, guard: Any) -> SignalsChain:
-    """Solve with w as the demands' mixture, correct w so that each size is entered as often as left, solve again."""
-    load, signals, first, second = traffic
-    signals = off_zero(signals, float(precision().eps) ** -0.5)  # above the demands' own, so that its direction counts
-    first, second = (law._replace(pmf=off_zero(law.pmf)) for law in (first, second))
-    units, levels = cell.units, np.arange(cell.most_servers + 1)
-    door = cell.capacity - guard  # the most that may be occupied once an arrival is in
-    admit, redraw = _adding(first.pmf) * (units <= door), _adding(second.pmf) * (units <= cell.capacity)
-    refused = jnp.where(units <= door, first.tail[jnp.clip(door - units, 0, units[-1]).astype(jnp.int32)], 1.0)
-    too_large, open_ = cell.mirror(second.tail), levels < cell.servers
-    # The empty system is left at rate 1 and weighed by 1/load afterwards, so the others keep their law at no load.
-    loads = jnp.where(open_, jnp.where(levels == 0, 1.0, load), 0.0)
-    rates = _Rates(loads, admit, signals, redraw, too_large, admit, jnp.zeros((len(levels), len(units))))
-    chain = chains.Chain(_level, len(levels), len(units), restarts=True)
+def corrected_holding(events: Events, holding: Array, law: Array, departures: Array) -> Array:
+    """Return the holding law under which each size would be entered as often as it is left.
 
-    def once_more(w: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        held = _with_holdings(rates, w)
-        law = chains.stationary(chain, held, cell.servers)
-        ending = _departures(held, law)
-        others = ending.sum(0)
-        entering = _by_gap(dot(loads, law)[:, None] * admit + signals * others[:, None] * redraw)
-        w = ratio(entering, ratio((1 + signals) * _by_gap(ending.T), w), w)
-        return ratio(w, w.sum()), (law, others)
+    `law` (level, units) is the chain's solution with the law `holding`. `departures` is the rate of services that end
+    in that solution, by the units occupied (before, after).
+    """
+    arriving = dot(events.arrival_rates, law)[:, None] * events.admit
+    redrawing = events.signal_rate * departures.sum(0)[:, None] * events.redraw
+    entering = _sums_by_gap(arriving + redrawing)
+    leaving = (1 + events.signal_rate) * _sums_by_gap(departures.T)
+    corrected = ratio(entering, ratio(leaving, holding), holding)
+    # The scale of w has no effect, so it carries no derivative. If it did, the round-off in a size that is hardly ever
+    # entered, as beyond a guard at no signals, would spread to all the others.
+    return ratio(corrected, lax.stop_gradient(corrected.sum()))
 
-    _, (laws, seen) = lax.scan(once_more, (first.pmf + signals * second.pmf) / (1 + signals), length=2)
-    law = laws[-1] * jnp.where(levels == 0, 1.0, load)[:, None]
-    law = ratio(law, law.sum(), (levels[:, None] == 0) & (units == 0))
-    dropped, occupancy = ratio(dot(seen[-1], too_large), seen[-1].sum()), law.sum(0)
+
+def results(cell: Cell, traffic: Traffic, events: Events, law: Array, dropped: Array) -> SignalsChain:
+    """Return the results from the chain's `law` (level, units), in which level 0 is left at rate 1.
+
+    `dropped` is the chance that the demand after a signal does not fit.
+    """
+    units, levels = cell.units, np.arange(cell.max_servers + 1)
+    empty = (levels[:, None] == 0) & (units == 0)
+    law = law * jnp.where(levels == 0, 1.0, traffic.load)[:, None]
+    law = ratio(law, law.sum(), empty)
+    occupancy = law.sum(0)
+    turned_away = jnp.where((levels < cell.servers)[:, None], events.refused, 1.0)
     return SignalsChain(
-        blocking=(law * jnp.where(open_[:, None], refused, 1.0)).sum(),
+        blocking=(law * turned_away).sum(),
         signal_blocking=dropped,
         termination=traffic.signals * dropped / (1 + traffic.signals * dropped),
         mean_customers=(law.sum(1) * levels).sum(),

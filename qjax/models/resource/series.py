@@ -30,14 +30,14 @@ class Spectrum(NamedTuple):
     imag: Array
 
     def times(self, other: "Spectrum") -> "Spectrum":
-        """The product."""
+        """Return the product of the two spectra, frequency by frequency."""
         return Spectrum(
             self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
         )
 
 
 def plain_series(w: Array, n: int) -> tuple[Array, Array]:
-    """The two series of a complex spectrum, term by term and unscaled. `spectrum_series` is tested against this."""
+    """Return the two series of a complex spectrum, unscaled. `spectrum_series` is tested against this plain form."""
 
     def add(sums: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         below, term = sums
@@ -47,24 +47,29 @@ def plain_series(w: Array, n: int) -> tuple[Array, Array]:
 
 
 def _differentiable(evaluate: Callable[..., Any], multiply: Callable[[Any, Any], Any]) -> Any:
+    """Return `evaluate(w, n, ...)`, which gives the two series, with its derivative in w.
+
+    `multiply` is the product under which the series are formed: a convolution, or that of spectra.
+    """
     series = custom_jvp(evaluate)
 
     @series.defjvp
     def rule(primals: Any, tangents: Any) -> Any:
         (w, n, *fixed), change = primals, tangents[0]
         below, last = series(w, jnp.maximum(n - 1, 0), *fixed)
-        some = (n > 0).astype(n.dtype)
-        value = (
-            jax.tree.map(lambda b, t: b + some * t, below, last),
-            jax.tree.map(lambda t, up: jnp.where(n > 0, up / jnp.maximum(n, 1), t), last, multiply(last, w)),
-        )
-        return value, (multiply(below, change), jax.tree.map(lambda t: some * t, multiply(last, change)))
+        has_terms = (n > 0).astype(n.dtype)
+        # The series that are one term shorter give the derivatives, and one more step from them gives the values.
+        new_below = jax.tree.map(lambda total, term: total + has_terms * term, below, last)
+        times_w = multiply(last, w)
+        new_last = jax.tree.map(lambda old, new: jnp.where(n > 0, new / jnp.maximum(n, 1), old), last, times_w)
+        change_of_last = jax.tree.map(lambda term: has_terms * term, multiply(last, change))
+        return (new_below, new_last), (multiply(below, change), change_of_last)
 
     return series
 
 
 def _by_convolution(w: Array, n: Array) -> tuple[Array, Array]:
-    """Recursion (3) of the signals paper on the increments of G, rescaled at each step."""
+    """Return the two series of a sequence by recursion (3) of the signals paper, rescaled at each step."""
     convolve = convolver(w)
 
     def advance(state: Any) -> Any:
@@ -73,27 +78,35 @@ def _by_convolution(w: Array, n: Array) -> tuple[Array, Array]:
         scale = 1 / jnp.maximum(summed.max(), following.max())
         return k + 1, jnp.where(k < n, summed * scale, below), jnp.where(k < n, following * scale, last)
 
-    start = (jnp.zeros(()), jnp.zeros_like(w), (jnp.arange(len(w)) == 0).astype(w.dtype))
-    return lax.while_loop(lambda s: any_lane((s[0] < n) & (s[2] > 0)), advance, start)[1:]
+    def unfinished(state: Any) -> Array:
+        k, _, last = state
+        return any_lane((k < n) & (last > 0))
+
+    first_term = (jnp.arange(len(w)) == 0).astype(w.dtype)
+    _, below, last = lax.while_loop(unfinished, advance, (jnp.zeros(()), jnp.zeros_like(w), first_term))
+    return below, last
 
 
 sequence_series = _differentiable(_by_convolution, jax.checkpoint(lambda a, b: convolver(a)(b)))
-"""(w, n) -> the two series of a non-negative sequence, cut to its length and accurate entry by entry."""
+"""Takes a non-negative sequence w and n. Returns the two series, cut to the length of w and accurate in each entry."""
 
 
 def _power(z: Spectrum, n: Array, bits: int) -> Spectrum:
+    """Return z^n by repeated squaring, for a whole n below 2^bits."""
     whole = n.astype(jnp.int32)
     result = Spectrum(jnp.ones_like(z.real), jnp.zeros_like(z.real))
     for bit in range(bits):
-        result = jax.tree.map(functools.partial(jnp.where, (whole >> bit) & 1 == 1), result.times(z), result)
+        is_set = (whole >> bit) & 1 == 1
+        result = jax.tree.map(functools.partial(jnp.where, is_set), result.times(z), result)
         z = z.times(z)
     return result
 
 
 def _polynomial(coefficients: Array, used: Array, z: Spectrum) -> Spectrum:
-    """The sum of the first `used` tables of real coefficients, at two multiply-adds a term (Paterson-Stockmeyer).
+    """Return a polynomial with real coefficients at each frequency of z, at two multiply-adds a term.
 
-    Each row of a table is a short sum over the same powers of z, and Horner's rule joins the rows.
+    `coefficients` are by (table, row, column), in rising powers, and only the first `used` tables count. Each row is a
+    short sum over the same powers of z, and Horner's rule joins the rows (Paterson and Stockmeyer).
     """
     powers = [z]
     for k in range(2, coefficients.shape[2] + 1):
@@ -114,52 +127,64 @@ def _polynomial(coefficients: Array, used: Array, z: Spectrum) -> Spectrum:
 
 
 def _log_terms(mass: Array, n: Array, length: int) -> tuple[Array, Array]:
-    """The logarithm of each term at frequency 0, and of the greatest before the nth."""
-    radius, log_factorials = jnp.maximum(mass, 1.0), jnp.asarray([math.lgamma(k + 1) for k in range(length)])
+    """Return log(mass^k/k!) for each k below `length`, and the greatest of them for k < n. A mass counts as >= 1."""
+    radius = jnp.maximum(mass, 1.0)
+    log_factorials = jnp.asarray([math.lgamma(k + 1) for k in range(length)])
     top = jnp.clip(n - 1, 0, jnp.floor(radius))
     peak = top * jnp.log(radius) - log_factorials[top.astype(jnp.int32)]
     return jnp.log(radius) * np.arange(length) - log_factorials, peak
 
 
-def _expansion(mass: Array, n: Array, most: int) -> Callable[[Spectrum], tuple[Spectrum, Spectrum]]:
-    """The two series at any frequencies of a sequence whose sum is `mass`."""
-    columns = min(_TABLE[1], math.isqrt(most + 1) + 1)
-    rows = min(_TABLE[0], most // columns + 1)
-    k, radius = np.arange(rows * columns * (most // (rows * columns) + 1)), jnp.maximum(mass, 1.0)
+def _expansion(mass: Array, n: Array, max_n: int) -> Callable[[Spectrum], tuple[Spectrum, Spectrum]]:
+    """Return a function from the spectrum w of weights of sum `mass` to Σ_{k<n} w^k/k! and w^n/n!, scaled alike."""
+    columns = min(_TABLE[1], math.isqrt(max_n + 1) + 1)
+    rows = min(_TABLE[0], max_n // columns + 1)
+    table_size = rows * columns
+    k = np.arange(table_size * (max_n // table_size + 1))
+    radius = jnp.maximum(mass, 1.0)
     logs, peak = _log_terms(mass, n, len(k))
     coefficients = jnp.exp(jnp.where(k < n, logs - peak, -jnp.inf)).reshape(-1, rows, columns)
     final = jnp.exp(logs[n.astype(jnp.int32)] - peak)
-    used = jnp.ceil(jnp.minimum(n, radius + 9 * jnp.sqrt(radius) + 40) / (rows * columns)).astype(jnp.int32)
+    terms_that_matter = jnp.minimum(n, radius + 9 * jnp.sqrt(radius) + 40)
+    used = jnp.ceil(terms_that_matter / table_size).astype(jnp.int32)
 
     def series(w: Spectrum) -> tuple[Spectrum, Spectrum]:
         z = jax.tree.map(lambda part: part * (1 / radius), w)
-        last = jax.tree.map(lambda part: part * final, _power(z, n, most.bit_length()))
+        last = jax.tree.map(lambda part: part * final, _power(z, n, max_n.bit_length()))
         return _polynomial(coefficients, lane_max(used), z), last
 
     return series
 
 
-def _tiles(w: Spectrum, n: Array, most: int, depth: float) -> tuple[int, Array]:
-    """The length of a tile of frequencies, and how many reach the last whose series exceed e^−depth of frequency 0."""
-    count, radius, peak = len(w.real), jnp.maximum(w.real[0], 1.0), _log_terms(w.real[0], n, most + 1)[1]
+def _tiles(w: Spectrum, n: Array, max_n: int, depth: float) -> tuple[int, Array]:
+    """Return the length of a tile of frequencies, and how many tiles must be summed.
+
+    Beyond those tiles, the series are below e^−depth of their value at frequency 0.
+    """
+    count, radius = len(w.real), jnp.maximum(w.real[0], 1.0)
+    _, peak = _log_terms(w.real[0], n, max_n + 1)
     # The sum is at most e^Re(w) + (e|w|/degree)^degree.
-    degree, square = jnp.maximum(n - 1, 1), (w.real / radius) ** 2 + (w.imag / radius) ** 2
+    degree = jnp.maximum(n - 1, 1)
+    square = (w.real / radius) ** 2 + (w.imag / radius) ** 2
     reach = degree / radius * jnp.exp((peak - depth) / degree - 1)
-    matters = (square > reach**2) | ((w.real > peak - depth) & (square < (degree / radius) ** 2)) | (n < 2)
+    last_terms_matter = square > reach**2
+    exponential_matters = (w.real > peak - depth) & (square < (degree / radius) ** 2)
+    matters = last_terms_matter | exponential_matters | (n < 2)
     tile = min(max(_TILE, count // 8), count)
     return tile, lane_max(jnp.where(matters, np.arange(count, dtype=np.int32) // tile + 1, 1).max())
 
 
 def _cut(arrays: Any, i: Array, tile: int) -> Any:
-    """Tile i of each array. The last one ends with the array, so it may overlap the one before."""
+    """Return tile i of each array. The last one ends with the array, so it may overlap the one before."""
     return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, i * tile, tile), arrays)
 
 
-def spectrum_series(w: Spectrum, n: Array, most: int, depth: float) -> tuple[Spectrum, Spectrum]:
-    """The two series at each frequency of a non-negative sequence, for n <= most, to e^−depth of frequency 0."""
+def spectrum_series(w: Spectrum, n: Array, max_n: int, depth: float) -> tuple[Spectrum, Spectrum]:
+    """Return the two series at each frequency of a non-negative sequence, to e^−depth of frequency 0. n <= max_n."""
 
     def evaluate(w: Spectrum, n: Array) -> tuple[Spectrum, Spectrum]:
-        series, (tile, tiles) = _expansion(w.real[0], n, most), _tiles(w, n, most, depth)
+        series = _expansion(w.real[0], n, max_n)
+        tile, tiles = _tiles(w, n, max_n, depth)
 
         def fill(i: Array, found: Any) -> Any:
             put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * tile, axis=0)
@@ -170,16 +195,20 @@ def spectrum_series(w: Spectrum, n: Array, most: int, depth: float) -> tuple[Spe
     return _differentiable(evaluate, Spectrum.times)(w, n)
 
 
-def spectrum_mean(w: Spectrum, weights: Spectrum, n: Array, most: int, depth: float) -> Array:
-    """The mean k of the terms w^k/k! up to n, each summed over the frequencies with `weights`. No reverse mode."""
-    series = _differentiable(lambda w, n, mass: _expansion(mass, n, most)(w), Spectrum.times)
-    tile, tiles = _tiles(lax.stop_gradient(w), n, most, depth)
+def spectrum_mean(w: Spectrum, weights: Spectrum, n: Array, max_n: int, depth: float) -> Array:
+    """Return the mean k under the terms w^k/k! up to n, each summed over the frequencies with `weights`.
+
+    It has no reverse mode.
+    """
+    series = _differentiable(lambda w, n, mass: _expansion(mass, n, max_n)(w), Spectrum.times)
+    tile, tiles = _tiles(lax.stop_gradient(w), n, max_n, depth)
 
     def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         part, weight, places = _cut((w, weights, np.arange(len(w.real), dtype=np.int32)), i, tile)
         below, last = series(part, n, w.real[0])
         terms = below.times(part), jax.tree.map(jnp.add, below, last)
-        first, total = (jnp.where(places >= i * tile, x.times(weight).real, 0).sum() for x in terms)
+        is_new = places >= i * tile  # the last tile may overlap the one before
+        first, total = (jnp.where(is_new, x.times(weight).real, 0).sum() for x in terms)
         return sums[0] + first, sums[1] + total
 
     return jnp.divide(*lax.fori_loop(jnp.int32(0), tiles, add, (jnp.zeros(()), jnp.zeros(()))))

@@ -1,5 +1,6 @@
-"""The exact law of the number of one customer's retrials, beside its limit for many sources."""
+"""The exact distribution of the number of one customer's retrials, beside its limit for many sources."""
 
+import functools
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
@@ -8,15 +9,16 @@ from jax import Array
 
 from qjax._backend.compiler import FUSES_LOOPS
 from qjax._backend.tracing import is_traced
-from qjax._declare import Extent, Field, Size, Tuning, model, result
+from qjax._declare import Extent, Field, Size, Tuning, result
+from qjax._engine import model
 from qjax._numerics.ranges import Range
 from qjax._numerics.special import power
 from qjax.dist import Continuous
 from qjax.models import literature
 from qjax.models.retrial.limit import CELLS, CONVERGED, UNIQUE, least_root
 from qjax.models.retrial.rounds import groups_of, retrial_pmf
-from qjax.models.retrial.system import EXAMPLE, PARAMETERS, REQUIRES, Channel
-from qjax.models.retrial.tagged import Chain, chain_of, mean_time, time_left, variance_of
+from qjax.models.retrial.system import EXAMPLE, REQUIRES, SIZED_PARAMETERS, Channel, at_sources
+from qjax.models.retrial.tagged import TaggedChain, chain_of, mean_time, time_left, variance_of
 
 
 @result
@@ -40,18 +42,35 @@ class _Count(Size):
     def extent(self, name: str, value: Any, given: dict[str, int], *, sloped: bool, specialise: bool) -> Extent:
         if is_traced(value):
             return Extent(None, 0, True)
-        top = int(np.max(value, initial=1, where=self.range.holds(value)))
-        return Extent(None, top if specialise else max(2 ** (top - 1).bit_length(), 8), True)
+        greatest = int(np.max(value, initial=1, where=self.range.holds(value)))
+        next_power_of_two = max(2 ** (greatest - 1).bit_length(), 8)
+        return Extent(None, greatest if specialise else next_power_of_two, True)
 
 
-def _moments(system: Channel, chain: Chain) -> tuple[Array, Array]:
-    """The mean and variance of the number of retrials."""
+def _moments(system: Channel, chain: TaggedChain) -> tuple[Array, Array]:
+    """Return the mean and variance of the number of retrials."""
     # Pairs of retries: the rate of a retry in each state, times the mean number that follow it.
     left, stay = time_left(system, chain, 0.0), chain.stay
     in_orbit = stay.idle * chain.service.held * left.cut + stay.down * left.down
     pairs = system.retry**2 * ((chain.others + 1) * in_orbit + chain.others * stay.busy * left.idle).sum()
     mean = system.retry * mean_time(chain, 0.0)
     return mean, variance_of(2 * pairs + mean, mean)
+
+
+def _solve(system: Channel, count: Extent) -> Retrials:
+    """Return the results of `retrials` for a whole number of sources."""
+    root, chain = least_root(system), chain_of(system)
+    mean, variance = _moments(system, chain)
+    return Retrials(
+        pmf=retrial_pmf(system, chain, count.value, count.bound),
+        mean=mean,
+        variance=variance,
+        limit_pmf=root.success * power(root.failure, count.value),
+        limit_mean=root.retrials,
+        limit_variance=root.retrials * (1 + root.retrials),
+        unique=root.unique,
+        converged=root.converged,
+    )
 
 
 @model(
@@ -63,11 +82,11 @@ def _moments(system: Channel, chain: Chain) -> tuple[Array, Array]:
     tuning=Tuning(block_factor=16, least_block=16 if FUSES_LOOPS else 64),  # in one kernel a step costs little
     requires=REQUIRES,
     count=_Count("the number of retrials whose chance is wanted", Range(0, 10**7, whole=True), shared=True),
-    **PARAMETERS,
+    **SIZED_PARAMETERS,
 )
 def retrials(
     *,
-    sources: int,
+    sources: Extent,
     arrival_rate: Array,
     retrial_rate: Array,
     idle_failure_rate: Array,
@@ -81,18 +100,6 @@ def retrials(
     Every entry into the orbit counts, a retry at a broken server included. An array of counts costs little more than
     its largest entry.
     """
-    system = Channel.of(
-        sources, (arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate), repair_rate, service
-    )
-    root, chain = least_root(system), chain_of(system)
-    mean, variance = _moments(system, chain)
-    return Retrials(
-        pmf=retrial_pmf(system, chain, count.value, count.bound),
-        mean=mean,
-        variance=variance,
-        limit_pmf=root.success * power(root.failure, count.value),
-        limit_mean=root.retrials,
-        limit_variance=root.retrials * (1 + root.retrials),
-        unique=root.unique,
-        converged=root.converged,
-    )
+    rates = arrival_rate, retrial_rate, idle_failure_rate, busy_failure_rate
+    system = Channel.of(sources.bound, rates, repair_rate, service)
+    return at_sources(functools.partial(_solve, count=count), system, sources)

@@ -1,0 +1,141 @@
+"""The units of a user's columns: converting those that are declared, and pointing out those that look wrong."""
+
+import json
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qjax._engine import AnyModel
+from qjax._errors import SweepWarning
+from qjax._tables.meanings import is_share, may_be_time, range_of
+
+UNITS = {"ms": (1, 1000), "s": (1, 1), "min": (60, 1), "h": (3600, 1), "%": (1, 100)}
+"""For each unit, a numerator and a denominator that turn its numbers into seconds or into a share."""
+
+_TIME_WORDS = {
+    "ms": r"ms|msecs?|millis|milliseconds?|мс",
+    "s": r"s|secs?|seconds?|sek|sekunden|secondes|seg|segundos|с|сек|секунд[ыа]?",
+    "min": r"mins?|minutes?|minuten|minutos|minuti|мин|минуты?",
+    "h": r"h|hrs?|hours?|std|stunden|heures|horas|ч|час(ы|ов)?",
+}
+_MAX_NAMED_ROWS = 5
+
+
+def warn(message: str) -> None:
+    """Tell the user of something in their table that may give a wrong answer."""
+    warnings.warn(message, SweepWarning, stacklevel=2)
+
+
+def declaration(key: str, header: str, unit: str) -> str:
+    """Return the line of `[columns]` that declares a column's unit."""
+    name = json.dumps(key) if "." in key else key
+    return f'{name} = {{ header = {json.dumps(header, ensure_ascii=False)}, unit = "{unit}" }}'
+
+
+def require_fitting_unit(function: AnyModel, key: str, unit: str | None) -> None:
+    """Raise a ValueError if a unit of time is declared for a key that is no time."""
+    if unit in _TIME_WORDS and not may_be_time(function, key):
+        raise ValueError(f"the column of {key} has the unit {unit!r}, but {key} is not a length of time")
+
+
+def in_base_units(
+    function: AnyModel, key: str, values: np.ndarray, bare: np.ndarray, caption: str, unit: str | None
+) -> np.ndarray:
+    """Return the numbers of a column in seconds or as shares.
+
+    Args:
+        function: the model or plain function that the table is for.
+        key: what the column sets.
+        values: the numbers as they were read, with NaN for a gap.
+        bare: which cells are plain numbers. The others, such as `2%` and `0:04:00`, are converted already.
+        caption: the header, and any unit under it. If it says `%`, shares that reach 1 are per cent.
+        unit: the declared unit, which overrules the caption.
+    """
+    if unit is None and "%" in caption and is_share(function, key):
+        plain = values[bare & ~np.isnan(values)]
+        if np.any(plain >= 1):
+            unit = "%"
+        elif np.any(plain > 0):
+            example = plain[plain > 0][0]
+            warn(
+                f"column {caption!r}: {example:g} is read as {100 * example:g}%; if {example:g}% is meant, "
+                f"write that in the cell, or declare {declaration(key, caption, '%')}"
+            )
+    if unit is None:
+        return values
+    numerator, denominator = UNITS[unit]
+    return np.where(bare, values * numerator / denominator, values)
+
+
+def undeclared_per_cent(function: AnyModel, key: str, values: np.ndarray, bare: np.ndarray) -> np.ndarray:
+    """Return which cells hold a plain number such as 80 where a share is wanted, and would be valid as per cent."""
+    allowed = range_of(function, key)
+    if allowed is None or not is_share(function, key):
+        return np.zeros(values.shape, bool)
+    return bare & (values >= 1) & ~allowed.holds(values) & allowed.holds(values / 100)  # type: ignore[no-any-return]
+
+
+def time_unit_named(caption: str) -> str | None:
+    """Return the unit of time in a header such as `Length (min)`, `aht_sec` or `Wait in seconds`, or else None."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", caption).lower()
+    for unit, words in _TIME_WORDS.items():
+        in_brackets = rf"[(\[]\s*(in |en |в )?({words})\.?\s*[)\]]"
+        last_word = rf"(^|[\s_,/-])(?<!per )(?<!busy )(?<!half[ -])({words})\.?$"
+        if re.search(f"{in_brackets}|{last_word}", spaced):
+            return unit
+    return None
+
+
+class TimeUnits:
+    """Collects what each time of a table says about its unit, to warn if they differ. A header converts nothing."""
+
+    def __init__(self, function: AnyModel, fixed_durations: Sequence[str] = ()) -> None:
+        """`fixed_durations` are the keys that all rows share and that were written as a duration such as 0:30:00."""
+        self._function = function
+        self._evidence = {"s": f"{fixed_durations[0]} is a duration, read in s"} if fixed_durations else {}
+        self._remedies: list[str] = []
+
+    def add(self, key: str, header: str, caption: str, unit: str | None, durations: bool, plain_numbers: bool) -> None:
+        """Record one column: its header, the header with any unit under it, its declared unit and what it holds."""
+        if not may_be_time(self._function, key) or unit == "%":
+            return
+        if unit or durations:
+            self._evidence.setdefault("s", f"{header!r} is read in s")
+        # In the name of a plain function's argument, as in `mu_h`, a last letter is more often an index than a unit.
+        named = time_unit_named(caption) if self._function.is_declared or caption != key else None
+        if named and plain_numbers and unit not in (None, named):
+            warn(f"column {caption!r} is read in {unit}, as declared, although its header says {named}")
+        if named and plain_numbers and not unit:
+            self._evidence.setdefault(named, f"{caption!r} is in {named}")
+            if named != "s":
+                self._remedies.append(declaration(key, header, named))
+
+    def warn_if_unlike(self) -> None:
+        """Warn if the recorded times are in more than one unit, and say how to declare them."""
+        if len(self._evidence) > 1:
+            warn(
+                f"the times are in different units: {' and '.join(self._evidence.values())}. They must all be in one "
+                f"unit, and a header converts nothing. Declare a column's unit to have it read in seconds: "
+                f"{'; '.join(self._remedies)}"
+            )
+
+
+def note_calls_without_time(values: Mapping[str, Any], row_name: Callable[[int], Any]) -> None:
+    """Warn of rows that have calls and a handle time of 0, which a report writes where it has no figure."""
+    calls, handle_time = values.get("calls", np.ones(1)), values.get("handle_time")
+    if not all(isinstance(v, np.ndarray) and v.ndim == 1 and v.dtype.kind in "iuf" for v in (calls, handle_time)):
+        return
+    rows = np.flatnonzero((calls > 0) & (handle_time == 0))
+    if len(rows):
+        where = some_rows([row_name(row) for row in rows[:_MAX_NAMED_ROWS]], len(rows))
+        warn(f"there are calls but no handle time in {where}, so those calls count as no work")
+
+
+def some_rows(names: Sequence[Any], count: int) -> str:
+    """Return words such as `rows 3, 4 and 12 more` for `count` rows, of which the first have these names."""
+    shown = names[:_MAX_NAMED_ROWS]
+    text = ("row " if count == 1 else "rows ") + ", ".join(map(str, shown))
+    return f"{text} and {count - len(shown):,} more" if count > len(shown) else text

@@ -1,0 +1,220 @@
+"""The steps that improve a guess of the law of the chain with signals. `by_aggregation` repeats them.
+
+A guess is held as `shapes`: the law of the occupied units within each level, by (level, units). The weights of the
+levels follow from a birth-death balance. Two steps improve the shapes:
+
+- `aggregate` lumps all levels together and solves for the law of the occupied units, by LU factorisation;
+- `sweep` is a Jacobi sweep over the balance equations, with a correction through the same LU factors.
+
+Both multiply the guess by positive factors, so small probabilities come out as accurate as large ones.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import softmax
+
+from qjax._numerics.factors import Factored, factored, solve
+from qjax._numerics.special import dot, log, precision, ratio
+from qjax.models.resource.chain import LOG_ZERO, Events, adding
+from qjax.models.resource.product_form import Cell
+
+_STEP = 0.9  # of a full Jacobi step, which without signals would swing between the odd and the even levels
+_MAX_MOMENTUM = 0.45  # approached at the high levels; among a few customers it would make the sweeps swing
+
+
+class HoldingTables(NamedTuple):
+    """A holding law w and its convolutions. Each level has an arbitrary scale, which cancels in the chances."""
+
+    one: Array  # w[j] at (r, r + j)
+    everyone: Array  # w^{*n}[r] at (n, r)
+    others: Array  # n w^{*(n−1)}[r] at (n, r)
+    drops: Array  # at (n, r): n times the chance that a signal drops its customer
+
+
+def normalised(table: Array) -> Array:
+    """Return `table` with each row divided by its sum. A row of zeros stays."""
+    return table * ratio(1.0, table.sum(-1, keepdims=True))
+
+
+def _convolution_powers(one: Array, within_capacity: Any, count: int) -> Array:
+    """Return w^{*n} for n below `count`, by (n, units), each scaled to a sum of 1. `one` is `adding(w)`.
+
+    The first 2√count rows are found one by one. Each further block of as many is one matrix product.
+    """
+
+    def repeat(start: Array, matrix: Array, length: int) -> Array:
+        """Return start @ matrix^k for k from 0 to `length`, with normalised rows."""
+
+        def multiply(rows: Array, _: None) -> tuple[Array, Array]:
+            rows = dot(rows, matrix)
+            rows *= lax.stop_gradient(ratio(1.0, rows.sum(-1, keepdims=True)))
+            return rows, rows
+
+        return jnp.concatenate([start[None], lax.scan(multiply, start, length=length)[1]])
+
+    blocks = math.isqrt(count) // 2 + 1
+    height = -(-count // blocks)
+    first_rows = repeat(jnp.eye(1, len(one))[0], one, height)
+    one_block = adding(first_rows[-1]) * within_capacity
+    return repeat(first_rows[:-1], one_block, blocks - 1).reshape(-1, len(one))[:count]
+
+
+def holding_tables(cell: Cell, events: Events, holding: Array) -> HoldingTables:
+    """Return the tables of the law `holding`."""
+    levels = np.arange(cell.max_servers + 1.0)
+    within_capacity = cell.units <= cell.capacity
+    one = adding(holding) * within_capacity
+    powers = _convolution_powers(one, within_capacity, len(levels))
+    one_fewer = jnp.roll(powers, 1, 0)
+    scale_steps = lax.stop_gradient(dot(one_fewer, one.sum(1)))  # by which each power was divided, over the one before
+    others = one_fewer * ratio(levels, scale_steps)[:, None]
+    # A state whose weight is nearly out of range counts as impossible, so that dividing by it cannot overflow.
+    everyone = jnp.where(powers > float(precision().tiny) ** 0.7, powers, 0.0)
+    return HoldingTables(one, everyone, others, ratio(dot(others * events.too_large, one), everyone))
+
+
+class Guess(NamedTuple):
+    """The shapes, and what follows from them for each level."""
+
+    shapes: Array
+    weights: Array  # the chance of the level
+    up: Array  # the mean rate to the level above
+    down: Array  # the mean rate to the level below
+    blocked: Array  # the chance that an arrival is turned away
+    drops: Array  # the number of customers times the chance that a signal drops one
+
+
+def balanced(events: Events, tables: HoldingTables, shapes: Array) -> Guess:
+    """Return the guess with these `shapes` in which the flows between neighbouring levels balance."""
+    up = events.arrival_rates * dot(shapes, events.admitted)
+    drops = (shapes * tables.drops).sum(1)
+    down = events.signal_rate * drops + np.arange(len(shapes))
+    reached = up[:-1] > 0
+    log_steps = jnp.where(reached, log(jnp.where(reached, up[:-1], 1.0)) - log(down[1:]), LOG_ZERO)
+    weights = softmax(jnp.append(0.0, jnp.cumsum(log_steps)))
+    blocked = jnp.where(events.arrival_rates > 0, dot(shapes, events.refused), 1.0)
+    return Guess(shapes, weights, up, down, blocked, drops)
+
+
+def departures(tables: HoldingTables, guess: Guess) -> Array:
+    """Return the rate of services that end, by the units occupied (before, after)."""
+    weighted = guess.weights[:, None] * tables.others
+    return dot(ratio(guess.shapes, tables.everyone).T, weighted) * tables.one.T
+
+
+class Lumped(NamedTuple):
+    """Two linear systems on the occupied units r alone, which stand in for the whole chain when a guess is corrected.
+
+    The first finds a factor for each r. The second finds a tilt for each r: a factor that is linear in the level.
+    Their unknowns are multiplied by `flows`, which makes both matrices diagonally dominant.
+    """
+
+    for_factors: Factored
+    for_tilts: Factored
+    flows: Array  # proportional to the flow out of each r
+    pinned: Array  # True at the one r whose factor is given, and not solved for
+    offsets: Array  # at (n, r): how far n lies above the mean level at this r, in standard deviations
+
+
+def empty_lumped(levels: int, phases: int) -> Lumped:
+    """Return zeros in the shape of the systems, with which a loop can start. The phases are the numbers of units."""
+    matrix = jnp.zeros((phases, phases))
+    system = Factored(matrix, matrix, jnp.zeros(phases, jnp.int32))
+    return Lumped(system, system, jnp.zeros(phases), jnp.zeros(phases, bool), jnp.zeros((levels, phases)))
+
+
+def _tilt_decay(law: Array, flows_by_step: dict[int, Array]) -> tuple[Array, Array]:
+    """Return `Lumped.offsets`, and the flow with which a tilt of the levels at each r fades by itself.
+
+    `flows_by_step` holds the flows by the units occupied (before, after), for each change of the level.
+    `law` has axes (level, units), and r counts the occupied units. A tilt is a factor that is linear in the level.
+    """
+    levels = np.arange(len(law), dtype=float)
+    law_by_units = normalised(law.T)
+    mean = dot(law_by_units, levels)
+    deviations = levels - mean[:, None]
+    variance = (law_by_units * deviations**2).sum(1) + 0.25  # not 0, even where r fixes the level
+    mean_step = mean - mean[:, None]
+    scatter = sum(flows * (step - mean_step) ** 2 for step, flows in flows_by_step.items())
+    return deviations.T * lax.rsqrt(variance), jnp.sum(scatter, 1) / (2 * variance)
+
+
+def aggregate(events: Events, tables: HoldingTables, guess: Guess) -> tuple[Array, Lumped]:
+    """Return shapes under which the flows between the numbers of occupied units balance, and the systems."""
+    law = guess.weights[:, None] * guess.shapes
+    ending = departures(tables, guess)
+    flows_by_step = {
+        1: dot(events.arrival_rates, law)[:, None] * events.admit,
+        0: events.signal_rate * dot(ending, events.redraw),
+        -1: ending * (1 + events.signal_rate * events.too_large),
+    }
+    flows = flows_by_step[1] + flows_by_step[0] + flows_by_step[-1]
+    outflow = flows.sum(1)
+    diagonal = jnp.eye(len(flows), dtype=bool)
+    jumps = jnp.where(diagonal, 0.0, ratio(flows, outflow[:, None]))
+    moving = jumps.sum(1)
+    # A slight leak keeps the first system regular even if the chain never returns to the pinned state.
+    leaving = jnp.where(moving > 0, moving * (1 + float(precision().eps) ** 0.8), 1.0)
+    pinned = jnp.arange(len(flows)) == jnp.argmax(jnp.where(events.admit.any(0), outflow, 0.0))
+    for_factors = factored(jnp.where(diagonal, leaving, jnp.where(pinned, 0.0, -jumps)).T)
+    offsets, decay = _tilt_decay(law, flows_by_step)
+    for_tilts = factored(jnp.where(diagonal, leaving + ratio(decay, outflow) + 1e-4, -jumps).T)
+
+    balanced_flows = solve(for_factors, 1.0 * pinned)
+    factors = ratio(balanced_flows * (outflow.sum() / balanced_flows.sum()), outflow, 1.0)
+    return normalised(guess.shapes * factors), Lumped(for_factors, for_tilts, balanced_flows, pinned, offsets)
+
+
+def _correction(lumped: Lumped, weights: Array, inflow: Array, outflow: Array, distance: Array) -> Array:
+    """Return a factor for each (level, units) that mends the smooth errors, which a Jacobi sweep hardly reduces.
+
+    `inflow` and `outflow` are by (level, units), for levels of weight 1.
+    """
+    excess = inflow - outflow
+    outflow_by_units = dot(weights, outflow)
+    imbalance = ratio(dot(weights, excess), outflow_by_units)
+    tilted_imbalance = ratio(dot(weights, excess * lumped.offsets), outflow_by_units)
+    added_flows = solve(lumped.for_factors, jnp.where(lumped.pinned, 0.0, imbalance * lumped.flows))
+    tilted_flows = solve(lumped.for_tilts, tilted_imbalance * lumped.flows)
+    # The sweep has made the first step of each correction itself.
+    shift = ratio(added_flows, lumped.flows) - added_flows.sum() / lumped.flows.sum() - _STEP * imbalance
+    tilt = ratio(tilted_flows, lumped.flows) - _STEP * tilted_imbalance
+    # Far from the product form the systems fit the chain badly, and a full correction would overshoot.
+    change = (1 - distance / 2) * shift + 0.8 * (1 - distance) * tilt * lumped.offsets
+    # This is 1 + change for a small change, and stays between 1/3 and 3 for a large one.
+    change = jnp.clip(change, -1e6, 1e6)
+    half = change / 2 * lax.rsqrt(1 + change**2)
+    return (1 + half) / (1 - half)
+
+
+def sweep(
+    events: Events, tables: HoldingTables, lumped: Lumped, guess: Guess, previous: Array, distance: Array
+) -> tuple[Array, Array, Array]:
+    """Return the next shapes, the `previous` for the sweep after, and the share of customers that the tables missed.
+
+    `previous` are the shapes before the last sweep, for the momentum. `distance`, from 0 to 1, is how far the guess has
+    moved from the product form. The missed share is round-off, unless the convolutions have underflowed in states
+    that matter.
+    """
+    shapes, levels = guess.shapes, np.arange(len(guess.shapes))
+    picked = tables.others * dot(ratio(shapes, tables.everyone), tables.one.T)  # by the units that the others hold
+    after_arrival = normalised(dot(shapes, events.admit))
+    after_leaving = normalised(picked * (1 + events.signal_rate * events.too_large))
+    # In balance, as much enters a level from below as leaves it downwards, and likewise above.
+    inflow = (
+        guess.down[:, None] * jnp.roll(after_arrival, 1, 0)
+        + guess.up[:, None] * jnp.roll(after_leaving, -1, 0)
+        + events.signal_rate * dot(picked, events.redraw)
+    )
+    rate_out = events.arrival_rates[:, None] * events.admitted + levels[:, None] * (1 + events.signal_rate)
+    swept = _STEP * ratio(inflow, rate_out, shapes) + (1 - _STEP) * shapes
+    # (1 + push) / (1 − push) is about (swept / previous)^momentum, but stays bounded.
+    momentum = _MAX_MOMENTUM * levels / (levels + 10)
+    push = momentum[:, None] * ratio(swept - previous, swept + previous)
+    factors = _correction(lumped, guess.weights, inflow, shapes * rate_out, distance)
+    missed = ratio(dot(guess.weights, jnp.abs(picked.sum(1) - levels)), dot(guess.weights, 1.0 * levels))
+    return normalised(swept * (1 + push) / (1 - push) * factors), normalised(shapes * factors), missed
