@@ -42,7 +42,11 @@ def _restricted(function: FlatFunction, platform: str, args: Sequence[Array], pl
 
 
 def _bind(function: FlatFunction, args: Sequence[Any], results: Sequence[Any], lanes: int) -> Sequence[Array]:
-    """Return the outputs of the primitive that holds `function`. `results` gives their shapes and narrow types."""
+    """Return the outputs of the primitive that applies `function` to `args` in float64.
+
+    `results` gives their shapes and their types in the caller's precision. `lanes` is how many points of a `vmap` a CPU
+    computes at a time.
+    """
     shapes = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in results)
     return _widened.bind(*args, function=function, shapes=shapes, lanes=lanes)  # type: ignore[no-any-return]
 

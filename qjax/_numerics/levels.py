@@ -107,7 +107,11 @@ class _Eliminated(NamedTuple):
 def _eliminate(
     chain: Chain, level: Level, above: _Above, leaks: Array, sources: Array | None, transposed: bool = False
 ) -> tuple[_Above, _Eliminated]:
-    """Fold the levels `above` into `level`, whose `leaks` and `sources` are by phase. See `solve` for the arguments."""
+    """Fold the levels `above` into `level`. Return the result as the level below sees it, and as it is stored.
+
+    `leaks` and `sources` are by phase. If `sources` is None, each closed class gets a source of 1. `transposed` says
+    that the system is solved with the transposed matrix.
+    """
     leaks = leaks + block_times(level.up, above.lost)
     rates = functools.reduce(dot, _factors(level.within)) + block_times(level.up, above.back)
     times, closed = sojourn(rates, leaks + block_times(level.down, jnp.ones(chain.phases)))
@@ -194,8 +198,9 @@ def solve(
 
 
 def solve_in_scans(chain: Chain, parameters: Any, top: Array, leaks: Array, sources: Array) -> Array:
-    """Return the `weights` of `solve`, by loops of fixed length that have a reverse mode.
+    """Return x with x @ (diag(leaks) − generator) = sources, by loops of fixed length that have a reverse mode.
 
+    x, `leaks` and `sources` are by (level, phase), and nothing moves up from level `top`. `solve` finds x faster.
     The reverse pass computes each level again, so that it holds only three matrices for each level of a stretch.
     """
     stretch = stretch_length(chain.levels, chain.phases, copies=3)

@@ -38,9 +38,10 @@ axis of each result, its derivative in each number of the moving leaves."""
 
 
 def together(function: Callable[..., Any], moving: Moving, *args: Any, in_turn: bool = False) -> tuple[Any, Any]:
-    """Return the value and the partial derivatives (see `Method`), all carried through `function` as one batch.
+    """Return `function(*args)` and its Jacobian in the `moving` leaves, by one batch of forward passes.
 
-    With `in_turn` they are carried one after another, which saves memory.
+    The Jacobian adds a last axis to each result, with an entry for each number of those leaves. With `in_turn` the
+    passes run one after another, which saves memory.
     """
     # Only the directions are flattened: joining the inputs would spread the batch axis of one to all.
     inputs = moving.take(args)
@@ -61,8 +62,9 @@ def together(function: Callable[..., Any], moving: Moving, *args: Any, in_turn: 
 
 
 def apart(function: Callable[..., Any], moving: Moving, *args: Any) -> tuple[Any, Any]:
-    """Return the value and the partial derivatives (see `Method`), each carried only where it has an effect.
+    """Return `function(*args)` and its Jacobian in the `moving` leaves, each tangent only where it has an effect.
 
+    The Jacobian adds a last axis to each result, with an entry for each of those leaves.
     It is for a short function of a few scalars, since each moving input doubles the length of the traced program.
     """
     inputs = moving.take(args)

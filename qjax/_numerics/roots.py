@@ -56,10 +56,10 @@ def search_root(
 ) -> Solution:
     """Return the root in [low, high] of a scalar function that is negative below it and positive above.
 
-    The result has no derivatives; `find_root` adds them. With `first_derivative`, a guess at `start`, the
-    steps are secant steps. Without it `residual` returns its value and its derivative, and they are Newton's. A step
-    that leaves the bracket or stalls gives way to bisection. The search ends with the first step below
-    `atol + rtol |x|`, and takes that step. A NaN ends it at once, and so do `cap` iterations.
+    The result has no derivatives; `find_root` adds them. By default `residual` returns its value and its derivative,
+    and the steps are Newton's. Given `first_derivative`, a guess of the derivative at `start`, it returns its value
+    alone, and they are secant steps. A step that leaves the bracket or stalls gives way to bisection. The search ends
+    with the first step below `atol + rtol |x|`, and takes that step. A NaN or `cap` iterations end it at once.
     """
     tolerance = float(precision().eps) ** 0.7 if rtol is None else rtol
 
