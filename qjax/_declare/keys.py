@@ -81,7 +81,8 @@ def put(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
 def greatest(values: Mapping[str, Any], columns: Mapping[str, Any]) -> dict[str, Any]:
     """Return a copy of `values` with each key of `columns` at its greatest finite value over the rows.
 
-    No row is costlier than this point, so limits on memory and work are checked on it.
+    A key with no finite value above 0 gets 0. Limits on memory and work are checked at this point. It is the costliest
+    unless the cost falls as a key grows, as it may for a service rate or a mean demand.
     """
 
     def greatest_of(column: Any) -> Any:

@@ -22,7 +22,7 @@ class Extent(NamedTuple):
     """A size as a model sees it."""
 
     value: Any
-    """A Python int if it is known while tracing; else an array."""
+    """A Python int if the code is compiled for one whole value of the size; else an array."""
     bound: int
     """No entry exceeds this, so it can shape arrays. 0 if the size was declared without a bound."""
     whole: bool

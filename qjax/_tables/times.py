@@ -68,7 +68,7 @@ class RowTimes(NamedTuple):
 
 
 def _read_cells(texts: Sequence[str], read: Callable[[str], float]) -> np.ndarray | None:
-    """Return `read` of each cell, or None if it gives NaN for half of the filled cells or more."""
+    """Return `read` of each cell, or None if it gives NaN for half or more of the filled ones in a first sample."""
     sample = [text for text in texts[:_SAMPLE] if text]
     if 2 * np.isfinite([read(text) for text in sample]).sum() <= len(sample):
         return None

@@ -38,7 +38,10 @@ def is_units(row: Mapping[str, Any], inputs: Collection[str]) -> bool:
 
 
 def is_totals(labels: Sequence[Any], columns: Sequence[np.ndarray]) -> bool:
-    """Return whether the last row sums up those above. `columns` end with its numbers; `labels` are its other cells."""
+    """Return whether the last row holds the totals or the means of the rows above it.
+
+    `columns` are the numeric columns down to that row, and `labels` are the row's other cells.
+    """
     words = [cell_text(cell).lower() for cell in labels if cell != ""]
     if any(map(_MEAN.fullmatch, words)):
         return True
