@@ -50,7 +50,7 @@ class Measured(NamedTuple):
     totals: dict[str, Array]
     """The sums of what `Process.tally` returned, as (replication, ...)."""
     independent: Array
-    """How many independent looks at the system all the events are worth."""
+    """The effective sample size: how many independent observations the events of all replications are worth."""
     settled: Array
     """Whether the levels had stopped drifting."""
 
@@ -62,9 +62,9 @@ class Roster(NamedTuple):
     would otherwise copy every row at every event.
     """
 
-    rows: Array
-    slots: Array
-    pending: Array
+    rows: Array  # (place, ...), with a spare place last
+    slots: Array  # the places that the pending write goes to
+    pending: Array  # (*slots.shape, ...): the rows that it writes there
 
     @classmethod
     def of(cls, places: int, writes: tuple[int, ...] = (), row: tuple[int, ...] = ()) -> "Roster":
@@ -101,6 +101,7 @@ def _add(total: Array, value: Array | Binned) -> Array:
 def _drifts(level: Array, before: Array, spread: Array, chance: float) -> Array:
     """Return whether a level has moved since the round before, or still shows where each replication started.
 
+    A level is the mean of a slow count, such as the number of customers, over one round of the warm-up.
     `level` and `before` are (replication, level). Each t-test raises a false alarm with the given `chance`. With few
     replications it has no power, so a gap far beyond `spread`, the variance within one replication, counts too.
     """
@@ -184,6 +185,6 @@ def run(process: Process, key: Array, events: Array, replications: int) -> Measu
     end = lax.while_loop(lambda last: ~last.done, next_round, first)
 
     level, spread = _levels(end.totals, blocks)
-    # The mean of n independent looks varies n times less than one look does. The slowest level sets n.
+    # The mean of n independent observations varies n times less than one does. The slowest level sets n.
     looks = jnp.minimum(1 + ratio(spread, level.var(0, ddof=1), jnp.inf).min(), events)
     return Measured(end.totals, replications * looks, ~_drifts(level, end.before, spread, 1e-5))

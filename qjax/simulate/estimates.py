@@ -36,7 +36,8 @@ class Ratio(NamedTuple):
     trials: Any = math.inf
     """For a share of calls, their number in all replications."""
     unit: Any = math.nan
-    """What one sighting is worth, for a field that is no probability. Without it an unseen field has no bound."""
+    """For a field that is no probability, its size in one observation, which scales the bound of a field never seen.
+    Without it that bound is NaN."""
     otherwise: Any = 0.0
     """The value where `bottom` is surely 0."""
 
@@ -59,6 +60,7 @@ def _interval(totals: Ratio, field: Field, independent: Array) -> tuple[Array, A
     """Return the estimate of a field, the half-width of its interval, and whether the run saw enough of it.
 
     The estimate is the pooled ratio, which unlike a mean of ratios loses its bias as replications are added.
+    `independent` is the effective sample size of the run.
     """
     count, noise = len(totals.top), 64 * precision().eps
     bottom = totals.bottom.reshape(totals.bottom.shape + (1,) * (totals.top.ndim - totals.bottom.ndim))
