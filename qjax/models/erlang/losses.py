@@ -1,4 +1,4 @@
-"""Erlang's loss formula and what follows from it. Each formula is an integral with one peak, whose cost has no size."""
+"""Erlang's loss formula and what follows from it. Each is an integral with one peak, at the same cost for any size."""
 
 from typing import Annotated, Any
 

@@ -186,7 +186,10 @@ def _queue_footprint(effort: int, max_phases: int | None, capacity: int, lengths
 
 
 def _queue_operations(effort: int) -> float:
-    """Return about how many operations one point of `queue` takes, halved as its footprint is."""
+    """Return about how many operations one point of `queue` takes.
+
+    It is halved because the declaration doubles it for a real capacity, which this model does not evaluate twice.
+    """
     room = first_come.ROOMS[effort]
     return chains.operations(room.counts, room.phases) / 2
 

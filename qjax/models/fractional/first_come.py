@@ -99,7 +99,10 @@ def _stationary(load: Array, fit: Fitting, max_count: int) -> tuple[Array, Array
 
 
 def _min_effort(mean: Array, deviation: Array) -> Array:
-    """Return the index of the first room that may hold an S of about this mean and standard deviation."""
+    """Return the index of the first of `ROOMS` that may hold S, the number of demands that fit together.
+
+    `mean` and `deviation` estimate the mean and the standard deviation of S.
+    """
     phases = np.array([room.phases for room in ROOMS], float)
     counts = np.array([room.counts for room in ROOMS], float)
     deviations_spanned = np.append(np.full(len(ROOMS) - 1, 11), 6)  # the last room may leave more out
@@ -172,7 +175,7 @@ def room_for(effort: int, demand: Law, units: int) -> Room:
 
 
 def _partials_point_by_point(function: Any, moving: Moving, *args: Any) -> Any:
-    """Return what `partials.together` does, but under `vmap` take one point at a time."""
+    """Return `function(*args)` and its Jacobian in the `moving` leaves. Under `vmap` it takes one point at a time."""
     return sequential_vmap(functools.partial(together, function, moving))(*args)
 
 

@@ -128,7 +128,10 @@ def fitting(given: Lattices, room: Room, at: Array | None) -> Fitting:
     """
 
     def on_lattice(first: Array, lattice: Lattice) -> tuple[Array, Any]:
-        """`first` is the first value of S in the window. It is 0 until the first lattice has placed the window."""
+        """Return the window's first S, and this lattice's weight left out, law of S, `moves` and `within`.
+
+        `first` is 0 until the first lattice has placed the window.
+        """
         points = np.arange(len(lattice.pmf))
         steps = jnp.maximum(lattice.steps, 1)
         pmf = off_zero(ratio(lattice.pmf, lattice.pmf.sum())) * (points <= steps)

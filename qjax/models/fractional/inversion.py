@@ -207,7 +207,10 @@ def _run_of_sums(first: Array, law: Inverted, x: Array) -> Tails:
 
 
 def walk(law: Inverted, amounts: Array) -> Walk:
-    """Return the walk through the laws of R_1, R_2, ... at two amounts. It inverts a run of them at a time."""
+    """Return the walk through the laws of the sums of 1, 2, ... demands. It inverts `_RUN_LENGTH` sums at a time.
+
+    `amounts` (2,) holds `at` and the capacity.
+    """
 
     def run_from(first: Array) -> Tails:
         return jax.vmap(lambda x: by_partials(_run_of_sums, lax.stop_gradient(first), law, x))(amounts)

@@ -95,7 +95,11 @@ def occupation(load: Array, law: Table | Discretized, x: Array) -> Tails:
 
 
 def _convolved(load: Array, law: Discrete, amounts: Array, length: int) -> tuple[Array, Array, Array]:
-    """Return what `limited` does, from tables of both tails of R_k over `length` units (Theorem 2)."""
+    """Return the paper's cdf, its blocking and their error under a capacity (Theorem 2).
+
+    `amounts` (2,) holds `at` and the capacity, both whole. Both tails of R_k, the sum of k demands, are tabulated over
+    `length` units.
+    """
     entries = min(length, law.probabilities.shape[-1]) if isinstance(law, Table) else length
     pmf = law.pmf(entries)
     reach = _reach(amounts.max(), entries)

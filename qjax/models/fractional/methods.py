@@ -59,7 +59,10 @@ def _has_pole(load: Array, law: Law, at: Array) -> Any:
 
 
 def _occupation(load: Array, law: Law, at: Array) -> Tails:
-    """Return what `occupation` does, for any law but the exponential. It has forward derivatives only."""
+    """Return the law at `at` of the amount occupied with no limit, for any demand law but the exponential.
+
+    It has forward derivatives only.
+    """
     if isinstance(law, inversion.Inverted):
         found = inversion.occupation(load, law, at)
         return found._replace(density=jnp.where(_has_pole(load, law, at), jnp.inf, found.density))
@@ -88,12 +91,18 @@ def occupation(load: Array, law: Law, at: Array) -> Tails:
 
 
 def _limited_exponential(load: Array, at: Array, capacity: Array) -> tuple[Array, Array, Array]:
-    """Return what `limited` does, for exponential demands of mean 1. It has forward derivatives only."""
+    """Return the paper's cdf at `at`, its blocking and their error, for exponential demands of mean 1.
+
+    It has forward derivatives only.
+    """
     return queue_mixture(load, exponential_walk(at, capacity))
 
 
 def _limited(max_capacity: int, load: Array, law: Law, at: Array, capacity: Array) -> tuple[Array, Array, Array]:
-    """Return what `limited` does, for any law but the exponential. It has forward derivatives only."""
+    """Return the paper's cdf at `at`, its blocking and their error, for any demand law but the exponential.
+
+    It has forward derivatives only.
+    """
     amounts = jnp.stack([jnp.floor(at) if isinstance(law, Discrete) else at, capacity])
     if isinstance(law, Table | Discretized):
         return lattice.limited(load, law, amounts, max_capacity)

@@ -126,7 +126,10 @@ class Walk(NamedTuple):
 
 
 def walk_over(sum_of: Callable[[Array, Any], tuple[Any, Tails]], memory: Any = (), noise: float = 0.0) -> Walk:
-    """Return the walk that calls `sum_of(k, memory)` for its new memory and the law of R_k at the two amounts."""
+    """Return the walk that calls `sum_of(k, memory)` for its new memory and the law of R_k, the sum of k demands.
+
+    The cdf and the survival of that law have the axis (amount), for `at` and then the capacity.
+    """
 
     def advance(k: Array, memory: Any, before: FitPair) -> tuple[Any, FitPair, Any]:
         memory, now = sum_of(k, memory)

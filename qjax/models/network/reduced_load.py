@@ -57,7 +57,7 @@ def _real_link(offered: Array, demands: tuple[int, ...], capacity: Extent) -> tu
 
     def at_whole(units: Array) -> _RealLink:
         blocking, accepted = _whole_link(towards_traffic(offered, capacity), demands, units, capacity.bound)
-        # The logarithm of the blocking is that of the chance to be accepted, with the two chances swapped.
+        # With the two chances swapped, `log_accepted` gives log(blocking), accurate for a blocking near 1 too.
         log_blocking = LinkChances(accepted, jnp.where(blocking > 0, blocking, 1.0)).log_accepted()
         return _RealLink(blocking, jnp.where(blocking > 0, log_blocking, -jnp.inf))
 

@@ -70,7 +70,7 @@ def _below_and_above(margins: Array, gain: Array, shadowing: Array) -> tuple[Arr
 
 
 def band_shares(edge_sinr: Array, exponent: Array, shadowing: Array, thresholds: Array) -> Array:
-    """Return the share of users below the first threshold, between each two, and above the last."""
+    """Return the share of users (band,) below the first of `thresholds` (threshold,), between each two, and above."""
     gain = exponent * (5 / math.log(10))
     below, above = _below_and_above(thresholds - edge_sinr, gain, off_zero(shadowing))
     # Each band is a difference of the two smaller numbers, so that a band far in either tail keeps its digits.
