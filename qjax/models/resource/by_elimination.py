@@ -64,7 +64,7 @@ def _departures(holdings: _LogHoldings, law: Array) -> Array:
 
 
 def solve(cell: Cell, traffic: Traffic, guard: Any) -> SignalsChain:
-    """Return the results of the chain at whole sizes."""
+    """Return the results of `resource.signals_chain` at whole sizes. An arrival must leave `guard` units free."""
     events = events_of(cell, traffic, guard)
     chain = chains.Chain(_level, cell.max_servers + 1, cell.max_capacity + 1, restarts=True, moderate=True)
 

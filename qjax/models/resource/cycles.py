@@ -78,9 +78,9 @@ def holding_tables(cell: Cell, events: Events, holding: Array) -> HoldingTables:
 
 
 class Guess(NamedTuple):
-    """The shapes, and what follows from them for each level."""
+    """A guess of the chain's law. `shapes` is by (level, units), and every other field is by level."""
 
-    shapes: Array
+    shapes: Array  # the law of the occupied units within each level
     weights: Array  # the chance of the level
     up: Array  # the mean rate to the level above
     down: Array  # the mean rate to the level below
@@ -121,7 +121,7 @@ class Lumped(NamedTuple):
 
 
 def empty_lumped(levels: int, phases: int) -> Lumped:
-    """Return zeros in the shape of the systems, with which a loop can start. The phases are the numbers of units."""
+    """Return a `Lumped` of zeros, with which a loop can start. `phases` counts the numbers of occupied units."""
     matrix = jnp.zeros((phases, phases))
     system = Factored(matrix, matrix, jnp.zeros(phases, jnp.int32))
     return Lumped(system, system, jnp.zeros(phases), jnp.zeros(phases, bool), jnp.zeros((levels, phases)))
@@ -144,7 +144,10 @@ def _tilt_decay(law: Array, flows_by_step: dict[int, Array]) -> tuple[Array, Arr
 
 
 def aggregate(events: Events, tables: HoldingTables, guess: Guess) -> tuple[Array, Lumped]:
-    """Return shapes under which the flows between the numbers of occupied units balance, and the systems."""
+    """Return shapes (level, units) under which the flows between the numbers of occupied units balance.
+
+    The factorised linear systems that `sweep` uses again are returned too.
+    """
     law = guess.weights[:, None] * guess.shapes
     ending = departures(tables, guess)
     flows_by_step = {
@@ -196,9 +199,9 @@ def sweep(
 ) -> tuple[Array, Array, Array]:
     """Return the next shapes, the `previous` for the sweep after, and the share of customers that the tables missed.
 
-    `previous` are the shapes before the last sweep, for the momentum. `distance`, from 0 to 1, is how far the guess has
-    moved from the product form. The missed share is round-off, unless the convolutions have underflowed in states
-    that matter.
+    Shapes are by (level, units). `previous` are those before the last sweep, for the momentum. `distance`, from 0 to 1,
+    is how far the guess has moved from the product form. The missed share is round-off, unless the convolutions have
+    underflowed in states that matter.
     """
     shapes, levels = guess.shapes, np.arange(len(guess.shapes))
     picked = tables.others * dot(ratio(shapes, tables.everyone), tables.one.T)  # by the units that the others hold

@@ -182,8 +182,9 @@ def lifted(cell: Cell, w: Array, tilt: Tilt) -> Tilt:
 
 
 def _state(cell: Cell, below: Array, last: Array, log_tilt: Array, errors: Any = None) -> State:
-    """Return the law from the two tilted series, which are by occupied units.
+    """Return the stationary law from the weights of the states with a server free (`below`) and with none (`last`).
 
+    Both are by occupied units r, and carry the tilt exp(r × `log_tilt`).
     `errors` are the first three fields of `Errors` on the scale of the series, or None on the direct path.
     """
     below, last = cell.mirror(below), cell.mirror(last)
@@ -204,7 +205,10 @@ def _state(cell: Cell, below: Array, last: Array, log_tilt: Array, errors: Any =
 
 
 def directly(cell: Cell, w: Array, tilt: Tilt) -> State:
-    """Return the stationary law by convolutions, in O(servers × capacity²). Even its smallest entries are accurate."""
+    """Return the stationary law by convolutions, in O(servers × capacity²). Even its smallest entries are accurate.
+
+    `w` (units,) is the load that asks for each number of units.
+    """
     below, last = sequence_series(w * jnp.exp(tilt.log * cell.units), cell.servers)
     return _state(cell, below, last, tilt.log)
 

@@ -37,7 +37,10 @@ class Spectrum(NamedTuple):
 
 
 def plain_series(w: Array, n: int) -> tuple[Array, Array]:
-    """Return the two series of a complex spectrum, unscaled. `spectrum_series` is tested against this plain form."""
+    """Return Σ_{k<n} w^k/k! and w^n/n! for a complex spectrum w (frequency,), unscaled.
+
+    `spectrum_series` is tested against this plain form.
+    """
 
     def add(sums: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         below, term = sums
@@ -47,7 +50,7 @@ def plain_series(w: Array, n: int) -> tuple[Array, Array]:
 
 
 def _differentiable(evaluate: Callable[..., Any], multiply: Callable[[Any, Any], Any]) -> Any:
-    """Return `evaluate(w, n, ...)`, which gives the two series, with its derivative in w.
+    """Return `evaluate(w, n, ...)`, which gives Σ_{k<n} w^k/k! and w^n/n!, with its derivative in w.
 
     `multiply` is the product under which the series are formed: a convolution, or that of spectra.
     """
@@ -69,7 +72,10 @@ def _differentiable(evaluate: Callable[..., Any], multiply: Callable[[Any, Any],
 
 
 def _by_convolution(w: Array, n: Array) -> tuple[Array, Array]:
-    """Return the two series of a sequence by recursion (3) of the signals paper, rescaled at each step."""
+    """Return Σ_{k<n} w^{*k}/k! and w^{*n}/n!, up to one common factor. Both are by units, as the sequence w is.
+
+    This is recursion (3) of the signals paper, rescaled at each step.
+    """
     convolve = convolver(w)
 
     def advance(state: Any) -> Any:
@@ -88,7 +94,8 @@ def _by_convolution(w: Array, n: Array) -> tuple[Array, Array]:
 
 
 sequence_series = _differentiable(_by_convolution, jax.checkpoint(lambda a, b: convolver(a)(b)))
-"""Takes a non-negative sequence w and n. Returns the two series, cut to the length of w and accurate in each entry."""
+"""Takes a non-negative sequence w and n. Returns Σ_{k<n} w^{*k}/k! and w^{*n}/n! up to one common factor, cut to the
+length of w and accurate in each entry."""
 
 
 def _power(z: Spectrum, n: Array, bits: int) -> Spectrum:
@@ -180,7 +187,10 @@ def _cut(arrays: Any, i: Array, tile: int) -> Any:
 
 
 def spectrum_series(w: Spectrum, n: Array, max_n: int, depth: float) -> tuple[Spectrum, Spectrum]:
-    """Return the two series at each frequency of a non-negative sequence, to e^−depth of frequency 0. n <= max_n."""
+    """Return Σ_{k<n} w^k/k! and w^n/n! by frequency, up to one common factor, for n <= `max_n`.
+
+    w is the spectrum of a non-negative sequence. Both series are accurate to e^−depth of their value at frequency 0.
+    """
 
     def evaluate(w: Spectrum, n: Array) -> tuple[Spectrum, Spectrum]:
         series = _expansion(w.real[0], n, max_n)

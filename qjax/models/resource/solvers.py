@@ -91,7 +91,7 @@ def _fixed_tilt(cell: Cell, w: Array) -> Tilt:
 
 
 def _by_fft(cell: Cell, w: Array, tilt: Tilt, fft: Tolerance) -> State:
-    """Return the stationary law under the load `w`, by the FFT."""
+    """Return the stationary law by the FFT. `w` (units,) is the load that asks for each number of units."""
     transform = FftPath(cell, w, tilt, fft, stretch=4)
     return transform.state(transform.of(w), transform.first_moment(w))
 
@@ -120,8 +120,8 @@ def loss(loads: Array, cell: Cell, demands: list[Demand], fft: Tolerance | None)
 class Traffic(NamedTuple):
     """Arrivals and signals, with the service rate as the unit of time."""
 
-    load: Array
-    signals: Array
+    load: Array  # λ/μ
+    signals: Array  # γ/μ, the rate of signals to one customer
     demand: Demand
     signal_demand: Demand
 
@@ -158,7 +158,7 @@ class Traffic(NamedTuple):
 
 
 def _fluid(cell: Cell, traffic: Traffic) -> tuple[Tilt, Array, Array]:
-    """Return the tilt, a first guess of the mean number of customers, and a bound on it."""
+    """Return the tilt, a first guess of the mean number of customers by a fluid approximation, and a bound on it."""
     max_customers = jnp.minimum(traffic.load, cell.servers)
 
     def customers(mass: Array) -> Array:
@@ -223,7 +223,8 @@ def two_flow(cell: Cell, traffic: Traffic, fft: Tolerance | None) -> Estimate:
 def refined(cell: Cell, traffic: Traffic, fft: Tolerance | None) -> Estimate:
     """Return the results of `resource.signals_refined`, which balances the flow into each holding size j.
 
-    The unknown is f_j/g_j, the mean number of customers who could move to j units.
+    The unknown (units,) is Σ_i w_i g_max(i,j) / g_j, the mean number of customers who could move to j units. Here w_i
+    is the load that asks for i units, and g_j the chance that j more units fit.
     """
     tilt, guess, _ = _fluid(cell, traffic)
     decay = jnp.exp(tilt.log * cell.units)
