@@ -25,7 +25,7 @@ _STORED_STATES = 2**16  # up to this count times sources a reverse pass stores e
 
 
 class _RetriesLeft(NamedTuple):
-    """I and D after k rounds, each (level, ...): the chance of exactly k more retries, from the orbit."""
+    """After k rounds, the chance (level, ...) of exactly k more retries, from the orbit at an idle or down server."""
 
     idle: Array
     down: Array

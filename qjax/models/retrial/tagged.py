@@ -37,7 +37,7 @@ class TaggedChain(NamedTuple):
     found: ByServerState
     """The chance of each state on arrival."""
     stay: ByServerState
-    """The mean time in each state, over j + 1."""
+    """A customer's mean time with j others and the server in each state, divided by j + 1."""
     service: Transform
     """The transform of the service time, at the rate of interruption."""
     service_derivative: Transform
@@ -54,7 +54,7 @@ def chain_of(system: Channel) -> TaggedChain:
 
 
 class Terms(NamedTuple):
-    """A term in each of the equations for I, O and D."""
+    """A term in each of this module's equations: for an idle server (I), one serving another (O), and one down (D)."""
 
     idle: Any
     other: Any
@@ -62,16 +62,19 @@ class Terms(NamedTuple):
 
 
 class Passage(NamedTuple):
-    """The coefficients of a level, in the names of the equations above."""
+    """The coefficients of one level in this module's equations."""
 
     success: Array
+    """The discounted chance that a service runs to its end."""
     held: Array
+    """The discounted mean time for which a service holds the server."""
     rivals: Array
     """Retries that cut another's service short and count in O: j, or j − 1 without the tagged customer's own."""
     own: Any
     leaving: Any
     """The share of the tagged customer's retries at an idle server that neither `own` nor `discount` accounts for."""
     discount: Any
+    """s, the rate at which time is discounted."""
 
 
 class Above(NamedTuple):
@@ -145,7 +148,11 @@ def eliminate(
 
 
 class TaggedValues(NamedTuple):
-    """I, D and C at every level."""
+    """The unknowns of this module's equations, each (level, ...): what is to come for the tagged customer.
+
+    `idle` (I) and `down` (D) count from the orbit with the server in that state. `cut` (C) sums over the ways to cut a
+    service short, each weighted by its rate.
+    """
 
     idle: Array
     down: Array
@@ -163,12 +170,19 @@ def below_of(x: Array) -> Array:
 
 
 def cut_of(system: Channel, others: Array, rivals: Array, idle: Array, down: Array) -> Array:
-    """Return C from I and D (level, ...), for a service that so many `rivals` in the orbit may cut short."""
+    """Return C (level, ...): what is to come after each way to cut a service short, times its rate, summed.
+
+    `idle` and `down` (level, ...) are what is to come from the orbit with the server in that state. `rivals` is the
+    number in the orbit whose retries count.
+    """
     return system.calls(others + 1) * above_of(idle) + rivals * system.retry * idle + system.busy_failure * down
 
 
 def solve(system: Channel, others: Array, passage: Passage, source: Terms) -> TaggedValues:
-    """Return the solution of the equations, for coefficients and sources that are numbers or (level, ...)."""
+    """Return the solution (level, ...) of this module's equations for the tagged customer.
+
+    `others` (level, ...) is j at each level. The fields of `passage` and `source` are numbers, or have those axes too.
+    """
 
     def downward(above: Above, row: tuple[Array, Passage, Terms]) -> tuple[Above, EliminatedLevel]:
         return eliminate(system, above, *row)
