@@ -59,7 +59,7 @@ class Scenario:
 
     @property
     def limits(self) -> Any:
-        """The limits of `[design]`, with dotted keys for entries, such as `blocking.0`, and a table only for a side."""
+        """The limits of `[design]` under dotted keys, such as `blocking.0`. A table of `min` or `max` stays whole."""
         limits = self.tables["design"].get("limits")
         if not isinstance(limits, dict):
             return limits

@@ -15,7 +15,7 @@ from qjax.sweep.job import Job
 from qjax.sweep.run import Run, require_room
 
 CONNECT_SECONDS = 10
-_MANY_POINTS = 10_000  # from here on one point more costs nothing, and shows how long compiling takes
+_MANY_POINTS = 10_000  # a sweep this large first computes one point alone, to time the compiling
 
 
 @contextlib.contextmanager

@@ -83,7 +83,10 @@ def index_labels(job: Job) -> dict[str, np.ndarray]:
 
 
 def with_rows(dataset: "xarray.Dataset", job: Job) -> "xarray.Dataset":
-    """Return the Dataset with what a file holds only as text: the table's index, zoned dates and distant dates."""
+    """Return the Dataset with the table's index, and its dates with a time zone or a distant year, in their own types.
+
+    A file can hold those only as text.
+    """
     import xarray
 
     for name, (key, labels) in input_columns(job).items():

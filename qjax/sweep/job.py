@@ -30,7 +30,8 @@ from qjax.sweep.space import POINT, Space
 __all__ = ["Arrays", "Job"]
 
 _LIGHT_CALLS = 8
-"""Calls in one chunk of a light model: one that fills the largest block, so that a call is too brief to hand out."""
+"""The most calls of compiled code in one chunk of a light model, which is one whose blocks have the largest size.
+One such call is too brief to be worth handing to a thread."""
 
 _LIGHT_THREADS = 2
 """Threads for each core with a light model. One computes while the other waits to be woken with its results."""

@@ -50,12 +50,12 @@ class Run:
             self.cluster = Cluster(client, job)
 
     def bulk_box(self, in_order: bool = True) -> tuple[int, ...]:
-        """Return the shape of chunks that each cost a file or a message. `Job.box` describes `in_order`."""
+        """Return the shape of chunks that each cost a file or a message. `in_order` keeps them in row-major order."""
         workers = self.cluster.threads() if self.cluster else len(thread_devices(self.job.cpu_threads()))
         return self.job.bulk_box(workers, in_order)
 
     def box(self, in_order: bool = True) -> tuple[int, ...]:
-        """Return the shape of chunks that are not stored. `Job.box` describes `in_order`."""
+        """Return the shape of chunks that are not stored. `in_order` keeps their points in row-major order."""
         return self.bulk_box(in_order) if self.cluster else self.job.box(in_order)
 
     def see(self, region: Region, arrays: Arrays) -> None:

@@ -121,7 +121,10 @@ def _rows_before_totals(file: PointsFile, readings: Readings, path: Path) -> int
 def _range_complaints(
     file: PointsFile, key: str, source: ColumnSource, column: ColumnValues, check_ranges: bool
 ) -> dict[int, str]:
-    """Return a complaint for each value that is out of range. Without `check_ranges`, only warn of a bare 80."""
+    """Return a complaint for each value that is out of range, by the position of its row.
+
+    Without `check_ranges` there are none, and only a share that looks like per cent, such as 80, gets a warning.
+    """
     function, cells = file.wanted.function, file.cells[source.header]
     allowed = range_of(function, key)
     if allowed is None or column.values.dtype == object:

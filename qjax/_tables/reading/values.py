@@ -106,6 +106,7 @@ class ColumnReader:
         return value, form, ""
 
     def _from_text(self, cell: str) -> tuple[Any, int]:
+        """Return the value and the form (such as `PER_CENT`) of a text cell. Raise a ValueError if it has none."""
         if not cell:
             raise ValueError("the cell is empty")
         if is_error_value(cell):
