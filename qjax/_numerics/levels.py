@@ -4,6 +4,7 @@ The levels are eliminated from the top down, and then filled in from the bottom 
 cannot differentiate it. `solve_in_scans` takes the same steps in loops that it can.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -20,10 +21,22 @@ from qjax._numerics.special import dot
 _STORED_NUMBERS = 8e7  # a chain whose eliminated levels hold more is eliminated twice, a stretch at a time
 
 
+@dataclasses.dataclass(frozen=True)
+class SameEnvironment:
+    """A sparse matrix between phases that are pairs (place, environment), for moves that change the place alone.
+
+    The environment varies fastest. A product with it saves a factor of the number of environments.
+    """
+
+    rates: Array
+    """By (environment, place from, place to)."""
+
+
 class Level(NamedTuple):
     """The rates from the phases of a level to those of the level above, of itself and of the level below.
 
-    Each is a matrix by (from, to), or a tuple of matrices that stands for their product.
+    Each is a matrix by (from, to), or a tuple of matrices that stands for their product. `up` and `down` may
+    also be a `SameEnvironment`.
     """
 
     up: Any
@@ -58,11 +71,19 @@ def _factors(block: Any) -> tuple[Array, ...]:
 
 def times_block(x: Array, block: Any) -> Array:
     """Return x @ block, for a field of a `Level`."""
+    if isinstance(block, SameEnvironment):
+        environments, places, _ = block.rates.shape
+        by_place = x.reshape(-1, places, environments)
+        return jnp.einsum("iae,eab->ibe", by_place, block.rates, precision="highest").reshape(x.shape)
     return functools.reduce(dot, _factors(block), x)
 
 
 def block_times(block: Any, x: Array) -> Array:
     """Return block @ x, for a field of a `Level`."""
+    if isinstance(block, SameEnvironment):
+        environments, places, _ = block.rates.shape
+        by_place = x.reshape(places, environments, -1)
+        return jnp.einsum("eab,bej->aej", block.rates, by_place, precision="highest").reshape(x.shape)
     for factor in reversed(_factors(block)):
         x = dot(factor, x)
     return x

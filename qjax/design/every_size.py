@@ -85,6 +85,8 @@ def scan_every_size(
 ) -> tuple[Outcome, np.ndarray]:
     """Find each problem's least size (`sign` 1) or greatest (−1), in passes up to `top` and then up to larger sizes.
 
+    `margin` is the share of each limit that must stay unused.
+
     Returns the outcome, and the places in `problems` of those whose answer may lie beyond `line.one_pass_high`.
     """
     value, violation = np.zeros(len(problems)), np.zeros(len(problems))

@@ -23,7 +23,7 @@ from qjax.design.split_report import (
     finish,
     split_design,
 )
-from qjax.design.split_search import SplitOutcome, SplitSearch
+from qjax.design.split_search import Measure, SplitOutcome, SplitSearch
 from qjax.design.variables import Simplex, shrink
 from qjax.models import multirate, resolve
 
@@ -55,7 +55,11 @@ def _starts(offered: np.ndarray, costs: np.ndarray, count: int) -> np.ndarray:
 
 
 def _descend_on_paper(paper: Goal, budgets: Budget, free: np.ndarray, watch: Watch, **options: Any) -> Descent:
-    """Descend on real capacities. The values of the result are the money that each link gets."""
+    """Return the gradient descent on real capacities under the published formula, `multirate.overflow`.
+
+    `free` (row, start, link) holds the encoded shares of the money to start from. The values of the result are the
+    money that each link gets.
+    """
 
     def after_round(best: Candidate) -> None:
         real = budgets.min_units + best.values / budgets.costs
@@ -91,15 +95,16 @@ def _new_search(
     layout = goal.problems.layout
     place = {"problem": layout.place(row)} if layout.batch else {}
 
-    def measure(splits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return goal_for(splits).measure(np.full(len(splits), row), as_arguments(splits))
+    def measure_for(all_splits: np.ndarray) -> Measure:
+        covering = goal_for(all_splits)
+        return lambda splits: np.column_stack(covering.measure(np.full(len(splits), row), as_arguments(splits)))
 
     def report(count: int, best: SplitOutcome) -> None:
         label = f"{goal.label} by {goal.problems.model.name}"
         watch.record(place | as_arguments(np.array(best.split)) | {label: best.objective}, best.violation == 0)
         watch.advance(count)
 
-    return SplitSearch(measure, goal.bounds[row], budget, max_trials, report)
+    return SplitSearch(measure_for, goal.bounds[row], budget, max_trials, report)
 
 
 def _on_paper(goal: Goal, budgets: Budget) -> Goal:

@@ -1,7 +1,8 @@
 """The search among the whole splits of one problem.
 
 A cheap model is explored split by split. A costly one is followed down its gradient: the change that one unit more or
-less makes in each link. Those changes nearly add up, so they also predict which moves are worth an evaluation.
+less makes in each link. Those changes nearly add up, so they also predict which moves are worth an evaluation. Blocking
+ripples, so the two sides of a whole size differ, and `jax.grad` would give only the upper one.
 """
 
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qjax._engine import in_threads
 from qjax.design.budget import Budget
 from qjax.design.limits import excess
 from qjax.design.neighbours import explore
@@ -18,8 +20,8 @@ _RADII = (1, 2, 4, 12)  # how far each link may move in the steps that one gradi
 _PREDICTED_PATIENCE = 2000
 _NEARLY_AS_GOOD = 0.02
 
-Measure = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From splits with axes (split, link) to their objectives, and the signed values of their limits, (split, limit)."""
+Measure = Callable[[np.ndarray], np.ndarray]
+"""From splits (split, link) to the objective and then the signed value of each limit, (split, 1 + limit)."""
 
 
 class SplitOutcome(NamedTuple):
@@ -34,7 +36,7 @@ class SplitSearch:
     """Evaluates each split once, and keeps the best that the budget allows.
 
     Args:
-        measure: evaluates the model.
+        measure_for: returns a function that evaluates the model at any of the given splits, from any thread.
         bounds: the signed bound of each limit.
         budget: what may be bought.
         max_trials: about how many evaluations a thorough search can afford.
@@ -43,13 +45,13 @@ class SplitSearch:
 
     def __init__(
         self,
-        measure: Measure,
+        measure_for: Callable[[np.ndarray], Measure],
         bounds: np.ndarray,
         budget: Budget,
         max_trials: float,
         report: Callable[[int, SplitOutcome], None],
     ) -> None:
-        self._measure, self._bounds, self._report = measure, bounds, report
+        self._measure_for, self._bounds, self._report = measure_for, bounds, report
         self.budget, self.max_trials = budget, max_trials
         self._known: dict[tuple[int, ...], np.ndarray] = {}
         self.best = SplitOutcome(np.inf, np.inf, tuple(budget.min_units.tolist()))
@@ -64,16 +66,15 @@ class SplitSearch:
     def values(self, splits: np.ndarray) -> np.ndarray:
         """Return the objective and then the signed value of each limit, with axes (split, 1 + limit)."""
         wanted = list(map(tuple, splits.tolist()))
-        new = [split for split in dict.fromkeys(wanted) if split not in self._known]
-        batch = int(np.clip(self.max_trials / 16, 8, 4096))  # a second or two, between which Ctrl-C takes effect
-        for first in range(0, len(new), batch):
-            self._evaluate(np.array(new[first : first + batch]))
-        if new:
+        new = np.array([split for split in dict.fromkeys(wanted) if split not in self._known])
+        if len(new):
+            chunk = int(np.clip(self.max_trials / 64, 1, 2048))  # under a second, so that the cores end together
+            in_threads(self._measure_for(new), np.split(new, range(chunk, len(new), chunk)), self._remember)
             self.history.append(self.best)
         return np.array([self._known[split] for split in wanted]).reshape(len(wanted), 1 + len(self._bounds))
 
-    def _evaluate(self, splits: np.ndarray) -> None:
-        values = np.column_stack(self._measure(splits))
+    def _remember(self, splits: np.ndarray, values: np.ndarray) -> None:
+        """Keep the `values` of newly evaluated splits, and the best outcome among them if it is the best so far."""
         self._known.update(zip(map(tuple, splits.tolist()), values, strict=True))
         # The least split stands even if it overspends, since there is no other answer then.
         allowed = self.budget.allows(splits) | (splits == self.budget.min_units).all(1)

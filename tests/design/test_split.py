@@ -94,7 +94,11 @@ def test_a_search_by_the_gradient_leaves_no_better_neighbour_and_tries_few(seed)
     loads, costs = rng.uniform(5, 40, links - 1), np.append(rng.choice([1, 1 + seed / 4], links - 1), 1 + seed)
     budget = Budget(1.15 * loads @ costs[:-1], costs, np.ones(links, int), np.full(links, 500))
     measure, bound, counts = erlang_network(loads), np.array([0.02 if seed % 2 else np.inf]), []
-    search = SplitSearch(measure, bound, budget, 50, lambda count, _: counts.append(count))
+
+    def measure_for(_):
+        return lambda splits: np.column_stack(measure(splits))
+
+    search = SplitSearch(measure_for, bound, budget, 50, lambda count, _: counts.append(count))
     search.follow_gradient(budget.in_proportion(loads)[None])
     search.settle()
 

@@ -47,7 +47,8 @@ def pass_cost(demands: tuple[int, ...], capacity: float, queue: float) -> float:
     """Return about how many single links of this capacity take as long as `link_by_capacity` up to it."""
     width = min(max(demands), capacity + queue + 1)
     step_cost = 3 + width / 3  # a step of the pass rescales a whole window, and a single link's step does not
-    return float(step_cost * (1 + queue) * (capacity + 1) / (capacity + queue + 1))
+    steps = 1 + queue / 7  # a step in the queue writes no results, which take most of the time
+    return float(step_cost * steps * (capacity + 1) / (capacity + queue + 1))
 
 
 def _solve(
@@ -62,6 +63,7 @@ def _solve(
     huge = float(precision().max) ** 0.5
     scale = jnp.where(loads.max(0) > huge, 1 / huge, 1.0)
     rates = [loads[i] * scale * lag for i, lag in enumerate(lags)]
+    is_top = lax.broadcasted_iota(jnp.int32, (max(lags), *lanes), 0) == 0
 
     def add_state(link: _TopStates, served: Array, waiting: Any) -> _TopStates:
         """Return the link with one more state, in which `served` units are in service and `waiting` are queued."""
@@ -69,7 +71,9 @@ def _solve(
         outflow = served * scale
         per_flow = ratio(1.0, inflow + outflow)
         new, kept = inflow * per_flow, outflow * per_flow
-        window = jnp.concatenate([new[None], link.window[:-1] * kept])
+        # A pad and a select stay on the CPU's vector units, and take half the time of a concatenation.
+        older = jnp.pad(link.window[:-1], [(1, 0)] + [(0, 0)] * len(lanes))
+        window = jnp.where(is_top, new, older * kept)
         return _TopStates(window, link.occupied * kept + served * new, link.queued * kept + waiting * new)
 
     def with_queue(link: _TopStates, capacity: Array) -> _TopStates:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
 
-from qjax._numerics.chains import Chain, Level
+from qjax._numerics.chains import Chain, Level, SameEnvironment
 
 NEVER = -1e30
 """The logarithm of the weight of a state that cannot be reached. Unlike −inf it has finite differences."""
@@ -68,21 +68,20 @@ def _level(demands: tuple[int, ...], width: int, rates: Rates, n: Array) -> Leve
     departures = lax.dynamic_slice_in_dim(rates.departures, n * width, width)
     phases, units = len(rates.phases), np.arange(width)
 
-    def block(rise: int) -> Array:
-        """Return the rates to level n + rise."""
-        gain = (rise * width + units - units[:, None])[:, None, :]  # by (occupancy from, phase, occupancy to)
+    def calls(rise: int) -> Array:
+        """Return the rates to level n + rise at which calls come and go, by (phase, occupancy from, occupancy to)."""
+        gain = rise * width + units - units[:, None]
         moves: Any = sum(
-            jnp.where(gain == t, arrivals[:, :, i, None], 0.0)
-            + jnp.where(gain == -t, departures[:, i, None, None], 0.0)
+            jnp.where(gain == t, arrivals[:, :, i].T[..., None], 0.0)
+            + jnp.where(gain == -t, departures[:, i, None], 0.0)
             for i, t in enumerate(demands)
         )
-        same_phase = np.eye(phases, dtype=bool)[:, None]
-        matrix = jnp.where(same_phase, moves[..., None], 0.0)  # by (occupancy, phase) from and to
-        if rise == 0:
-            matrix += jnp.where(gain[..., None] == 0, rates.phases[:, None], 0.0)
-        return matrix.reshape(width * phases, -1)
+        return moves
 
-    return Level(block(1), block(0), block(-1))
+    same_phase, same_occupancy = np.eye(phases, dtype=bool)[:, None], np.eye(width, dtype=bool)[:, None, :, None]
+    within = jnp.where(same_phase, jnp.moveaxis(calls(0), 0, 1)[..., None], 0.0)  # by (occupancy, phase) from and to
+    within += jnp.where(same_occupancy, rates.phases[:, None], 0.0)
+    return Level(SameEnvironment(calls(1)), within.reshape(width * phases, -1), SameEnvironment(calls(-1)))
 
 
 def link_chain(demands: tuple[int, ...], last: int, phases: int) -> Chain:
