@@ -4,6 +4,7 @@ JAX requires what a loop carries to have the same type at the start as later, an
 mesh. A loop that starts from zeros and adds a sharded array breaks that rule, so the mesh is kept out of the types.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -62,6 +63,13 @@ def _shard_by_shard(function: Callable[[Any], Any], operands: Any, axes: frozens
 def is_on_mesh(operands: Any) -> bool:
     """Return whether the caller has set a mesh, or the type of an operand names one."""
     return not all(mesh.empty for mesh in _meshes(operands))
+
+
+def without_explicit_mesh() -> contextlib.AbstractContextManager[Any]:
+    """Return a scope in which a traced program does not record the caller's explicit mesh, so `off_mesh` can run it."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def is_sharded(given: Any, copy: Any) -> bool:

@@ -10,7 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._backend.tracing import custom_jvp
-from qjax._numerics.levels import Chain, Level, SameEnvironment, block_times, solve, solve_in_scans, stretch_length, times_block
+from qjax._numerics.levels import (
+    Chain,
+    Level,
+    SameEnvironment,
+    block_times,
+    solve,
+    solve_in_scans,
+    stretch_length,
+    times_block,
+)
 from qjax._numerics.special import precision
 
 __all__ = ["Chain", "Level", "SameEnvironment", "numbers_held", "occupation", "operations", "stationary"]

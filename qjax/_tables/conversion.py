@@ -7,7 +7,6 @@ import numpy as np
 
 from qjax._engine import as_model
 from qjax._tables import units
-from qjax._tables.cells import is_missing
 from qjax._tables.meanings import is_share
 from qjax._tables.quantities import quantities
 from qjax._tables.sources import ColumnSource
@@ -16,9 +15,10 @@ from qjax._tables.sources import ColumnSource
 class Converter:
     """Converts the columns that set keys to seconds and shares, and collects what looks wrong in them."""
 
-    def __init__(self, function: Callable[..., Any] | None) -> None:
+    def __init__(self, function: Callable[..., Any] | None, period: Any = None) -> None:
+        """`period` is the value of that argument, if all rows share it."""
         self.function = as_model(function or (lambda **_: None))
-        self.times = units.TimeUnits(self.function)
+        self.times = units.TimeUnits(self.function, period=period)
         self.skipped: dict[int, str] = {}
 
     def values(self, key: str, source: ColumnSource, column: np.ndarray, rows_at: Sequence[int]) -> np.ndarray:
@@ -30,11 +30,12 @@ class Converter:
         bare = np.ones(column.shape, bool)
         if column.dtype == object:
             bare = np.array([_is_plain_number(cell) for cell in column])
-        has_durations = column.dtype == object and not all(map(is_missing, column[~bare]))
-        self.times.add(key, source.header, source.header, source.unit, has_durations, bool(bare.any()))
+        numbers = quantities(column)
+        if numbers.dtype.kind in "iuf":
+            seconds = numbers[~bare & ~np.isnan(numbers)]
+            self.times.add(key, source.header, source.header, source.unit, seconds, numbers[bare])
         if source.unit is None and not is_share(self.function, key):
             return column
-        numbers = quantities(column)
         if numbers.dtype.kind not in "iuf":
             if source.unit is None:
                 return column

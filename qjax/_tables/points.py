@@ -211,7 +211,7 @@ def read_table(
     classes: Sequence[str] = (),
     *,
     function: Callable[..., Any] | None = None,
-    fixed: Collection[str] | None = None,
+    fixed: Mapping[str, Any] | None = None,
 ) -> Points:
     """Return a user's table with the values of each key under the key's name, beside the user's own columns.
 
@@ -221,7 +221,7 @@ def read_table(
         headers: the user's `columns=`, which says where each key is found if not under its own name.
         classes: the names of the classes, which may stand in keys for their numbers.
         function: the model or plain function, which tells shares, times and vectors apart.
-        fixed: the keys that have one value for all rows.
+        fixed: the values that all rows share, by key.
     """
     if isinstance(points, Points):
         return points
@@ -234,7 +234,8 @@ def read_table(
     if len(columns) < len(list(points)):
         raise ValueError(f"points has two columns of the same name: {list(points)}")
 
-    converter = Converter(function)
+    has_own_period = "period" in columns or "period" in (headers or {})
+    converter = Converter(function, None if has_own_period else (fixed or {}).get("period"))
     # A search builds a plain function's vector from its entries. A sweep changes only one that is fixed.
     vectors = None if set(arguments) & set(OPTIONS) else fixed or ()
     entries = {key: _with_text_headers(entry, columns) for key, entry in (headers or {}).items()}

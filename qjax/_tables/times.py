@@ -32,7 +32,7 @@ _DATE_FORMATS = (
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _HOUR_HEADER = re.compile(r"(?i)(start\W?)?(hour|hr|heure|stunde|hora|ora|uur|godzina|час)([\W_]?(of[\W_]?day|start))?")
 _MINUTE_HEADER = re.compile(r"(?i)minute|min|minuto|minuta|минута")
-_CLOCK_HEADER = re.compile(r"(?i)(start[\W_]?)?(time|interval|slot|start|hhmm)")
+_CLOCK_HEADER = re.compile(r"(?i)(start[\W_]?)?(time|interval|slot|start|hhmm|zeit|uhrzeit|tid|aika)")
 
 
 class RowTimes(NamedTuple):
@@ -118,6 +118,18 @@ def _whole_number(text: str, max_value: int) -> float:
     return float(text) if re.fullmatch(r"[0-9]{1,4}", text) and int(text) <= max_value else np.nan
 
 
+def _packed_time(text: str) -> float:
+    """Return a time of day that is written as 830 or 08.30 as the number 830, or else NaN."""
+    return _whole_number(re.sub(r"^(\d\d?)\.(\d\d)$", r"\1\2", text), 2400)
+
+
+def _ends_in_minutes(packed: np.ndarray) -> bool:
+    """Return whether numbers such as 830 can be hours and minutes. 825 and 850 alone are more likely 8¼ and 8½."""
+    endings = set((packed[~np.isnan(packed)] % 100).tolist())
+    are_hundredths = 50 in endings and endings <= {0, 25, 50}
+    return bool(np.nanmax(packed) >= 100 and max(endings) < 60 and not are_hundredths)
+
+
 def _short(text: str) -> str:
     """Return a time as a label, without seconds that are zero."""
     spaced = re.sub(r"(?<=\d)T(?=\d)", " ", text.removeprefix("0 days "))
@@ -152,12 +164,12 @@ def _days(header: str, texts: Sequence[str]) -> RowTimes | None:
 
 
 def _clocks(header: str, labels: Mapping[str, Sequence[str]], beside_days: bool) -> RowTimes | None:
-    """Read a column of times of day, of hours (with the minutes of another column), or of times such as 830."""
+    """Read a column of times of day, of hours (with the minutes of another column), or of times such as 8.30."""
     texts, headers = labels[header], [header]
     seconds = _read_cells(texts, lambda text: _seconds_of(_TIME_OF_DAY.fullmatch(text)))
     if seconds is not None:
         return RowTimes((header,), list(map(_short, texts)), seconds, has_clock=True, cycle=DAY)
-    numbers = _read_cells(texts, lambda text: _whole_number(text, 2400))
+    numbers = _read_cells(texts, _packed_time)
     if numbers is None:
         return None
     # Under an unknown header, numbers are hours only if they start again and again, as a day's hours do.
@@ -168,7 +180,7 @@ def _clocks(header: str, labels: Mapping[str, Sequence[str]], beside_days: bool)
             minutes = _read_cells(labels[other], lambda text: _whole_number(text, 59))
             if minutes is not None:
                 seconds, headers = numbers * HOUR + 60 * minutes, [header, other]
-    elif _CLOCK_HEADER.fullmatch(header) and np.nanmax(numbers) >= 100 and not np.any(numbers % 100 > 45):
+    elif _CLOCK_HEADER.fullmatch(header) and _ends_in_minutes(numbers):
         seconds = numbers // 100 * HOUR + numbers % 100 * 60
     else:
         return None

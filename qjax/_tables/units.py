@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qjax._declare import keys
 from qjax._engine import AnyModel
 from qjax._errors import SweepWarning
 from qjax._tables.meanings import is_share, may_be_time, range_of
@@ -21,6 +22,8 @@ _TIME_WORDS = {
     "min": r"mins?|minutes?|minuten|minutos|minuti|мин|минуты?",
     "h": r"h|hrs?|hours?|std|stunden|heures|horas|ч|час(ы|ов)?",
 }
+_PER_CENT = re.compile(r"[%％]|(?<![a-z])(per ?cent(age)?|pct|prozent)(?![a-z])", re.IGNORECASE)
+_USUAL_PERIODS = {"min": (5, 10, 15, 30), "s": (300, 600, 900, 1800, 3600)}
 _MAX_NAMED_ROWS = 5
 
 
@@ -41,6 +44,11 @@ def require_fitting_unit(function: AnyModel, key: str, unit: str | None) -> None
         raise ValueError(f"the column of {key} has the unit {unit!r}, but {key} is not a length of time")
 
 
+def says_per_cent(caption: str) -> bool:
+    """Return whether a header says that its column is in per cent, by the sign or by a word."""
+    return bool(_PER_CENT.search(caption))
+
+
 def in_base_units(
     function: AnyModel, key: str, values: np.ndarray, bare: np.ndarray, caption: str, unit: str | None
 ) -> np.ndarray:
@@ -51,17 +59,19 @@ def in_base_units(
         key: what the column sets.
         values: the numbers as they were read, with NaN for a gap.
         bare: which cells are plain numbers. The others, such as `2%` and `0:04:00`, are converted already.
-        caption: the header, and any unit under it. If it says `%`, shares that reach 1 are per cent.
+        caption: the header, and any unit under it. If it says per cent, shares that reach 1 are per cent.
         unit: the declared unit, which overrules the caption.
     """
-    if unit is None and "%" in caption and is_share(function, key):
+    if unit is None and is_share(function, key):
         plain = values[bare & ~np.isnan(values)]
-        if np.any(plain >= 1):
+        in_per_cent = says_per_cent(caption)
+        is_limit = keys.root(key) == "limits" and caption != key  # under the key itself, 1 is meant as no limit
+        doubtful = plain[plain > 0] if in_per_cent else plain[(plain == 1) & is_limit]
+        if in_per_cent and np.any(plain >= 1):
             unit = "%"
-        elif np.any(plain > 0):
-            example = plain[plain > 0][0]
+        elif len(doubtful):
             warn(
-                f"column {caption!r}: {example:g} is read as {100 * example:g}%; if {example:g}% is meant, "
+                f"column {caption!r}: {doubtful[0]:g} is read as {100 * doubtful[0]:g}%; if {doubtful[0]:g}% is meant, "
                 f"write that in the cell, or declare {declaration(key, caption, '%')}"
             )
     if unit is None:
@@ -82,9 +92,10 @@ def time_unit_named(caption: str) -> str | None:
     """Return the unit of time in a header such as `Length (min)`, `aht_sec` or `Wait in seconds`, or else None."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", caption).lower()
     for unit, words in _TIME_WORDS.items():
-        in_brackets = rf"[(\[]\s*(in |en |в )?({words})\.?\s*[)\]]"
+        in_brackets = rf"[(\[]\s*(in |en |в )?({words})\.?(\s*(/|per )\s*[^\W\d]+)?\s*[)\]]"
+        first_word = rf"^({words}) (per|pro|par|por) "
         last_word = rf"(^|[\s_,/-])(?<!per )(?<!busy )(?<!half[ -])({words})\.?$"
-        if re.search(f"{in_brackets}|{last_word}", spaced):
+        if re.search(f"{in_brackets}|{first_word}|{last_word}", spaced):
             return unit
     return None
 
@@ -92,18 +103,37 @@ def time_unit_named(caption: str) -> str | None:
 class TimeUnits:
     """Collects what each time of a table says about its unit, to warn if they differ. A header converts nothing."""
 
-    def __init__(self, function: AnyModel, fixed_durations: Sequence[str] = ()) -> None:
-        """`fixed_durations` are the keys that all rows share and that were written as a duration such as 0:30:00."""
+    def __init__(self, function: AnyModel, fixed_durations: Sequence[str] = (), period: Any = None) -> None:
+        """`fixed_durations` are the keys that all rows share and that were written as a duration such as 0:30:00.
+
+        `period` is the value of that argument, if all rows share it. A usual one, such as 1800, shows its unit.
+        """
         self._function = function
         self._evidence = {"s": f"{fixed_durations[0]} is a duration, read in s"} if fixed_durations else {}
         self._remedies: list[str] = []
+        for unit, usual in _USUAL_PERIODS.items():
+            if isinstance(period, int | float) and period in usual and "period" not in fixed_durations:
+                self._evidence.setdefault(unit, f"a period of {period:g} is usually in {unit}")
 
-    def add(self, key: str, header: str, caption: str, unit: str | None, durations: bool, plain_numbers: bool) -> None:
-        """Record one column: its header, the header with any unit under it, its declared unit and what it holds."""
+    def add(
+        self, key: str, header: str, caption: str, unit: str | None, seconds: np.ndarray, plain: np.ndarray
+    ) -> None:
+        """Record one column. `caption` is its header with any unit under it, and `unit` the declared one.
+
+        `seconds` are the values of its cells that hold a duration, and `plain` of those that hold a plain number.
+        """
+        plain_numbers = len(plain) > 0
         if not may_be_time(self._function, key) or unit == "%":
             return
-        if unit or durations:
+        if unit or len(seconds):
             self._evidence.setdefault("s", f"{header!r} is read in s")
+        if not unit and np.any(seconds > 0):
+            far_shorter = plain[(plain > 0) & (plain < seconds[seconds > 0].min() / 10)]
+            if len(far_shorter):
+                warn(
+                    f"column {caption!r} mixes durations with plain numbers, and {far_shorter[0]:g} is read in s. "
+                    f"If it is in minutes, declare {declaration(key, header, 'min')}"
+                )
         # In the name of a plain function's argument, as in `mu_h`, a last letter is more often an index than a unit.
         named = time_unit_named(caption) if self._function.is_declared or caption != key else None
         if named and plain_numbers and unit not in (None, named):
@@ -116,10 +146,12 @@ class TimeUnits:
     def warn_if_unlike(self) -> None:
         """Warn if the recorded times are in more than one unit, and say how to declare them."""
         if len(self._evidence) > 1:
+            remedy = "Give the other times in seconds"
+            if self._remedies:
+                remedy = f"Declare a column's unit to have it read in seconds: {'; '.join(self._remedies)}"
             warn(
                 f"the times are in different units: {' and '.join(self._evidence.values())}. They must all be in one "
-                f"unit, and a header converts nothing. Declare a column's unit to have it read in seconds: "
-                f"{'; '.join(self._remedies)}"
+                f"unit, and a header converts nothing. {remedy}"
             )
 
 

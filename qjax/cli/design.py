@@ -9,14 +9,16 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from qjax import design, models
-from qjax._declare import Number, keys
+from qjax._declare import Field, Number, keys
 from qjax._errors import SweepWarning
 from qjax._messages import unknown
 from qjax._numerics.ranges import as_numbers
 from qjax._tables.laws import build_arguments, check_keys
+from qjax._tables.meanings import OPTIONS
 from qjax._tables.plots import save_figure
 from qjax._tables.results import require_sheet
 from qjax.cli.answers import Answer
@@ -63,7 +65,6 @@ TASKS = {
 }
 """Every task, by the name of its function in `qjax.design`."""
 
-_ROW_OPTIONS = ("limits", "budget", "costs", "measurements", "shrinkage")  # may be columns of a points file
 _HEADER_SUFFIX = "_by"  # a key such as `worst_by` holds the header of a column of the points file
 _NOT_IN_SCENARIOS = ("model", "fixed", "optimizer", "points", "columns", "progress")
 _MAX_PROBLEMS = 100_000
@@ -86,7 +87,7 @@ def _parameters(task_name: str) -> Mapping[str, inspect.Parameter]:
 def _takes(table: dict[str, Any]) -> tuple[Sequence[str], Sequence[str]]:
     """Return the options that the task reads from a points file, and the keys that it decides."""
     name = _task_name(table)
-    options = [option for option in _ROW_OPTIONS if option in _parameters(name)]
+    options = [option for option in OPTIONS if option in _parameters(name)]
     named = table.get(TASKS[name].named_by)
     if isinstance(named, str):
         return options, [named]
@@ -158,7 +159,7 @@ def _question(given: Scenario, grid: dict[str, np.ndarray]) -> tuple[str, dict[s
         for key, column in grid.items():
             if keys.root(key) == "limits" and "limits" in parameters:
                 arguments["limits"] = _with_swept_limit(arguments.get("limits"), key, column)
-            elif key in _ROW_OPTIONS and key in parameters:
+            elif key in OPTIONS and key in parameters:
                 arguments[key] = column
             else:
                 fixed[key] = column
@@ -172,7 +173,7 @@ def _question(given: Scenario, grid: dict[str, np.ndarray]) -> tuple[str, dict[s
         arguments["model"] = given.model
 
     without_default = [key for key, parameter in parameters.items() if parameter.default is parameter.empty]
-    supplied = arguments.keys() | {keys.root(key) for key in varied if keys.root(key) in _ROW_OPTIONS}
+    supplied = arguments.keys() | {keys.root(key) for key in varied if keys.root(key) in OPTIONS}
     missing = [key for key in dict.fromkeys([*without_default, *task.needs]) if key not in supplied]
     if missing:
         raise ValueError(f"the task {name} needs {', '.join(missing)}")
@@ -192,6 +193,17 @@ def _crossed(given: Scenario, grid: dict[str, np.ndarray]) -> tuple[Scenario, di
     file_rows, grid_rows = np.indices(shape).reshape(2, -1)
     repeated = dataclasses.replace(given, points=given.points.take(file_rows))
     return repeated, {key: column[grid_rows] for key, column in grid.items()}
+
+
+def _warn_of_per_cent(given: Scenario, fields: Mapping[str, Field]) -> None:
+    """Warn of a limit such as 2 on a probability, which every value meets or none does."""
+    names_metrics = isinstance(given.limits, dict) and not given.limits.keys() & {"min", "max"}
+    by_key = given.limits if names_metrics else dict.fromkeys(fields, given.limits)
+    for key, limit in by_key.items():
+        above_one = [value for value in jax.tree.leaves(limit) if isinstance(value, int | float) and 1 < value <= 100]
+        if above_one and fields.get(keys.root(key), Field()).probability:
+            fault = f"the limit on {key} is {above_one[0]:g}, but a probability is at most 1"
+            warnings.warn(f'{fault}. If that is per cent, write "{above_one[0]:g}%"', SweepWarning, stacklevel=1)
 
 
 def _solve(given: Scenario, args: argparse.Namespace) -> Answer:
@@ -215,6 +227,7 @@ def _solve(given: Scenario, args: argparse.Namespace) -> Answer:
         if given.points:  # the command names skipped rows by their numbers in the file
             warnings.filterwarnings("ignore", r".* problems were skipped", SweepWarning)
         found = getattr(design, name)(**arguments)
+    _warn_of_per_cent(given, fields or {})
     expected_shape = () if first_column is None else first_column.shape[:1]
     if task.rows_are:
         expected_shape = np.shape(found.feasible)[-1:]

@@ -83,9 +83,9 @@ def row_series(given: Scenario, metrics: Metrics) -> list[RowSeries]:
     return sorted(series, key=lambda one: one.limit is None)
 
 
-def file_figure(title: str, file: PointsFile, series: Sequence[RowSeries], plans: Sequence[str] = ()) -> "Figure":
+def file_figure(title: str, file: PointsFile, series: Sequence[RowSeries]) -> "Figure":
     """Return the figure of series over the rows of a points file; see `rows_figure`."""
-    return rows_figure(title, label_texts(file), file.numbers, series, plans)
+    return rows_figure(title, label_texts(file), file.numbers, series)
 
 
 class RowsPlot:

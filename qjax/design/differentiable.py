@@ -128,7 +128,7 @@ class _Inversion:
         response = self.response
         span = response.low, response.high
         table = response.at_whole_numbers(point)
-        if table is None:
+        if table is None or any(limit.metric not in table for limit in self.limited):  # a pass has no distributions
             start = untried(*(span if self.seeks_min else span[::-1]), len(bounds))
         else:
             start = self.whole_bracket(table, bounds)
@@ -239,7 +239,8 @@ def required(
         name: the argument to decide, or a part of one such as `"demand.mean"`. For a vector such as `loads`, the
             answer is the factor on its value in `fixed`.
         limits: the most for each metric, or `at_least(x)`, as for `smallest`.
-        fixed: the other arguments. These and the limits may be traced, and their leading axes broadcast.
+        fixed: the other arguments. These and the limits may be traced, and their leading axes broadcast. Pass sharded
+            values here, and do not let a plain function close over them.
         high, low: the range to search, as Python numbers. For a size, `high` also bounds the arrays and so the work.
         vectors: the arrays in `fixed` that a plain function takes whole, as for `smallest`.
     """

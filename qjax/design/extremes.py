@@ -73,11 +73,11 @@ class _Request(NamedTuple):
 
 def _read_limits(problems: Problems, name: str, given: Any) -> Limits:
     """Return the user's limits. A size must not meet them by shutting the traffic out, so a model may add its own."""
-    limits = problems.limits(given)
-    if not limits.sides:
-        raise ValueError(f"limits is empty: give the most for at least one of {', '.join(problems.shapes)}")
     model = problems.model
-    return problems.limits(given, implied=model.implied_limits) if name in model.sizes else limits
+    limits = problems.limits(given, implied=model.implied_limits if name in model.sizes else None)
+    if limits.is_implied.all():
+        raise ValueError(f"limits is empty: give the most for at least one of {', '.join(problems.shapes)}")
+    return limits
 
 
 def _read_pattern(problems: Problems, name: str) -> np.ndarray:
@@ -181,7 +181,8 @@ def _extreme(request: _Request) -> Extreme:
     stated, passing, kept_rows = limits.bounds(layout), passing_bounds(trials), None
     if groups is not None:
         worst_excess = excess(limits.values(problems.named(results), layout.count), passing, margin=0).max(1)
-        kept_rows = worst_of_groups(groups, layout, request.sign * outcome.value, worst_excess)
+        demand = request.sign * outcome.value / (1 if shares is None else 1 - shares)
+        kept_rows = worst_of_groups(groups, layout, demand, worst_excess)
         layout, kept = layout.only(kept_rows)
         fields, stated, passing = take((fields, stated, passing), kept)
 
@@ -217,7 +218,8 @@ def smallest(
         name: the argument to decide, or a part of one such as `"demand.mean"`. A vector keeps its proportions.
         limits: the most for each metric, or `at_least(x)`. A plain number will do for a model with one result.
         fixed: the other arguments. Leading axes of these and of the limits make a table of problems.
-        low, high: the range to search. With `high`, a costly model or function is evaluated at most 60 times.
+        low, high: the range to search. For a function, `low` is 0 by default. With `high`, a costly model or function
+            is evaluated at most 60 times.
         whole: whether the value is a whole number. By default a model's sizes are, and so is a function's `int`.
         points: a DataFrame, a dict of columns or a list of dicts, one problem a row. Its columns are dotted keys, as
             in `sweep`, and limits such as `limits.blocking`. A row with NaN or a value out of range is `skipped`.

@@ -168,15 +168,18 @@ class Limits:
         for key, column in sorted((columns or {}).items()):
             self._replace_by_column(key, column)
         limited = {name for name, _ in self._bounds}
-        implied = {name: limit for name, limit in (implied or {}).items() if name not in limited}
+        implied = implied or {}
         for name, limit in implied.items():
-            self._add(name, limit)
+            if name not in limited:
+                self._add(name, limit)
 
         self.sides: Sides = tuple(self._bounds)
         entries = [(name, sign, index) for name, sign in self.sides for index in np.ndindex(shapes[name])]
         self.labels = [".".join(map(str, (name, *index))) for name, _, index in entries]
         self.signs = np.array([sign for _, sign, _ in entries], float)
-        self.is_implied = np.array([name in implied for name, _, _ in entries], bool)
+        self.is_implied = np.array([name not in limited for name, _, _ in entries], bool)
+        self.shuts_out_above = np.array([implied.get(name, np.inf) for name, _, _ in entries], float)
+        """For each limit, the signed value above which the model's own limit on that metric fails."""
 
     def _signed(self, key: str, side: str, value: Any) -> tuple[tuple[str, int], np.ndarray]:
         """Return the metric and sign of one side, "min" or "max", of the limit on `key`, and its signed bounds."""
@@ -214,7 +217,7 @@ class Limits:
         """Yield the signed bounds of each side, with the table's axes first and then one axis of entries."""
         for (name, _), bounds in self._bounds.items():
             table_axes = bounds.ndim - len(self._shapes[name])
-            yield bounds.reshape(*bounds.shape[:table_axes], -1)
+            yield bounds.reshape(*bounds.shape[:table_axes], math.prod(self._shapes[name]))
 
     @property
     def batched(self) -> dict[str, tuple[np.ndarray, int]]:

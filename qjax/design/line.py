@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qjax._backend.machine import work_limit
-from qjax._declare import Size, Static, keys
+from qjax._declare import Number, Size, Static, keys
 from qjax._numerics.ranges import as_numbers
 from qjax.design.trials import Trials
 from qjax.dist import Table
@@ -52,8 +52,8 @@ class Line:
 
     @property
     def negligible(self) -> float:
-        """A real value below which no bracket is narrowed."""
-        return float(2.0**_MIN_POWER * min(self.high, 1))
+        """A bracket of real values that lies this close to 0 is not narrowed."""
+        return float(2.0**_MIN_POWER * min(max(self.high, -self.low), 1))
 
     def rounded(self, values: np.ndarray) -> np.ndarray:
         """Return `values`, rounded if the line is of whole numbers."""
@@ -66,16 +66,24 @@ class Line:
             offsets = (self.high - self.low) * _RANGE_SHARES
             matters = (offsets >= self.low / 2) | (_RANGE_SHARES >= 0.125) | (offsets == 0)
             return [np.unique(np.minimum(self.low + offsets[matters], self.high))]
-        stages, done = [], -np.inf
-        for rungs in _stages(self.whole, self.costly):
-            if rungs[-1] >= self.low:
-                rungs = np.unique(np.clip(np.append(self.low, self.rounded(rungs)), self.low, self.high))
-                stages.append(rungs[rungs > done])
-                done = rungs[-1]
-            if done >= self.high:
-                break
+        stages = self._rising(max(self.low, 0), self.high) if self.high >= 0 else []
+        if self.low < 0:  # the mirror image of a rising ladder
+            mirrored = [-rungs[::-1] for rungs in self._rising(max(-self.high, 0), -self.low)[::-1]]
+            stages = [rungs[rungs < 0] for rungs in mirrored if rungs[0] < 0] + stages
         if self.costly and self.has_range and len(stages) > _MAX_COSTLY_RUNGS:
             stages = [stages[i] for i in np.linspace(0, len(stages) - 1, _MAX_COSTLY_RUNGS).astype(int)]
+        return stages
+
+    def _rising(self, low: float, high: float) -> list[np.ndarray]:
+        """Return the stages of a ladder from `low`, which is not negative, to `high`."""
+        stages, done = [], -np.inf
+        for rungs in _stages(self.whole, self.costly):
+            if rungs[-1] >= low:
+                rungs = np.unique(np.clip(np.append(low, self.rounded(rungs)), low, high))
+                stages.append(rungs[rungs > done])
+                done = rungs[-1]
+            if done >= high:
+                break
         return stages
 
 
@@ -95,10 +103,10 @@ def _stages(whole: bool, costly: bool) -> Iterator[np.ndarray]:
 
 def ripple_width(values: Mapping[str, Any]) -> int:
     """Return how far apart two sizes with the same verdict may be, with the opposite between: twice the widest call."""
-    widths = [_USUAL_DEMAND]
-    if isinstance(values.get("demands"), tuple):
-        widths = list(values["demands"])
-    for law in values.values():
+    demands = values.get("demands")
+    demands = demands if isinstance(demands, tuple) else ()  # by class: numbers of units, or laws
+    widths = [demand for demand in demands if isinstance(demand, int)] or [_USUAL_DEMAND]
+    for law in [*values.values(), *demands]:
         if isinstance(law, Table):
             widths.append(int(np.nonzero(np.asarray(law.probabilities))[-1].max(initial=0)))
     return 2 * max(widths)
@@ -138,7 +146,8 @@ def _patience(line: Line) -> float:
 def function_line(trials: Trials, low: Any, high: Any, costly: bool, window: int) -> Line:
     """Return the line for an argument of a plain function. A whole one is taken to shape arrays and to ripple."""
     max_value = _MAX_ARRAY_SIZE if trials.whole and high is None else _MAX_VALUE
-    ends = _read_range(trials.name, low, high, (0.0, max_value), trials.whole)
+    min_value = 0.0 if low is None else -_MAX_VALUE
+    ends = _read_range(trials.name, low, high, (min_value, max_value), trials.whole)
     line = Line(*ends, trials.whole, has_range=high is not None, costly=costly, window=window)
     return dataclasses.replace(line, patience=_patience(line)) if trials.whole else line
 
@@ -154,6 +163,8 @@ def model_line(trials: Trials, low: Any, high: Any, costly: bool | None) -> Line
     shapes_arrays = kind.static or bool(bound_keywords)
 
     min_value = kind.range.low if isinstance(kind, Static | Size) else 0.0
+    if isinstance(kind, Number) and trials.pattern.ndim == 1 and kind.range.low < 0:  # such as a level in dB
+        min_value = max(kind.range.low, -_MAX_VALUE)
     max_value = _MAX_ARRAY_SIZE if shapes_arrays and high is None else _MAX_VALUE
     if bound_keywords:
         max_value = values.get(bound_keywords[0], max_value)

@@ -75,13 +75,13 @@ def _next_guess(points: np.ndarray, excesses: np.ndarray, whole: bool) -> np.nda
         weight_other = at_newest / (at_other - at_newest) * at_dropped / (at_other - at_dropped)
         weight_dropped = at_newest / (at_dropped - at_newest) * at_other / (at_dropped - at_other)
         interpolated = newest + weight_other * (other - newest) + weight_dropped * (dropped - newest)
-    spans_decades = high > 16 * np.maximum(low, 1 if whole else 0)
-    geometric_middle = np.sqrt(np.maximum(low / high, 2.0**-16)) * high
+        geometric_middle = np.sqrt(np.maximum(low / high, 2.0**-16)) * high
+    spans_decades = (low >= 0) & (high > 16 * np.maximum(low, 1 if whole else 0))
     middle = np.where(spans_decades, geometric_middle, (low + high) / 2)
     guess = np.where(smooth & ~spans_decades, interpolated, middle)
     if whole:
         return np.asarray(np.clip(np.round(guess), low + 1, high - 1))
-    min_step = 0.45 * _PRECISION * high
+    min_step = 0.45 * _PRECISION * abs(high)
     return np.asarray(np.clip(guess, low + min_step, high - min_step))
 
 
@@ -249,7 +249,7 @@ class LineSearch:
             guess = _next_guess(points, excesses, self.line.whole)
             exhausted = self.trials.cannot_afford(self.problems[rows], guess)
             self.converged[rows[exhausted & self._is_wide(low, high, _EXHAUSTED_PRECISION)]] = False
-            unfinished = self._is_wide(low, high) & ~exhausted & (high > self.line.negligible)
+            unfinished = self._is_wide(low, high) & ~exhausted & (np.maximum(high, -low) > self.line.negligible)
             if not unfinished.any():
                 return
             rows, guess = rows[unfinished], guess[unfinished]

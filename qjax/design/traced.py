@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qjax._backend.sharding import without_explicit_mesh
 from qjax._backend.tracing import is_traced
 from qjax._declare import Choice, Extent, LawOf, Number, Setup, interpolate, keys, named_leaves
 from qjax._engine import AnyModel, Model
@@ -135,8 +136,8 @@ def _model_arguments(model: Model, name: str, fixed: Mapping[str, Any]) -> tuple
         raise ValueError(f"{name} is not a number that {model.name} takes")
     if kind.static:
         raise ValueError(f"{name} fixes array shapes, so it has no gradient: use design.smallest or design.largest")
-    if name in given and isinstance(kind, Number) and not kind.axes:
-        given[name] = kind.range.inside  # its value in `fixed`, if it has one, is of no account
+    if name in given and isinstance(kind, Number) and not (kind.axes and as_numbers(name, given[name]).ndim):
+        given[name] = kind.range.inside  # only a vector's value in `fixed` counts, for its proportions
     if name in given and isinstance(kind, LawOf):
         raise ValueError(f"{name} is not a number; name one of its parameters instead, such as '{name}.mean'")
     values = model.read(given)
@@ -169,8 +170,9 @@ def _whole_number_method(model: Model, name: str, values: Mapping[str, Any], par
         return ""
     deciding = {key: values[key] for key in inspect.signature(model.all_sizes.applies).parameters}
     if not is_traced(deciding) and not any(keys.root(key) in deciding for key in parts):
-        greatest = jax.tree.map(lambda leaf: np.max(np.nan_to_num(leaf)), deciding)
-        if model.all_sizes.applies(**greatest):
+        numbers = {key: value for key, value in deciding.items() if not model.parameters[key].static}
+        greatest = jax.tree.map(lambda leaf: np.max(np.nan_to_num(leaf)), numbers)
+        if model.all_sizes.applies(**deciding | greatest):
             return "one pass"
     return "one by one" if model.sizes[name].ripples else ""
 
@@ -259,7 +261,8 @@ def trace_function(
     # Traced values that the function closes over become arguments, so that each problem can have its own derivative.
     one_row = {key: jax.ShapeDtypeStruct((), column.dtype) for key, column in columns.items()}
     try:
-        program, shapes = jax.make_jaxpr(metrics, return_shape=True)(one_row, jnp.ones(()))
+        with without_explicit_mesh():
+            program, shapes = jax.make_jaxpr(metrics, return_shape=True)(one_row, jnp.ones(()))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         advice = "Write it with jax.numpy, or use design.smallest or design.largest, which take any function"
         raise ValueError(f"JAX cannot trace the function in {name}. {advice}.") from error

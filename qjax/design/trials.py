@@ -9,7 +9,7 @@ from qjax._engine import Rows
 from qjax.design.limits import Limits, excess, tightened
 from qjax.design.problems import Problems
 
-_SHUTS_OUT = 1e4  # added to the excess of a failing implied limit, so that any value that keeps it comes nearer
+_SHUTS_OUT = 1e4  # added to the excess where the model's own limit fails, so that any value that keeps it comes nearer
 
 
 class Trials:
@@ -118,7 +118,7 @@ class Trials:
 
     def _excess(self, values: np.ndarray, bounds: np.ndarray, margin: float) -> np.ndarray:
         found = excess(values, bounds, margin)
-        return np.where(self.limits.is_implied & (found > 0), found + _SHUTS_OUT, found)
+        return np.where((values > self.limits.shuts_out_above) & (found > 0), found + _SHUTS_OUT, found)
 
     def _limited(self, metrics: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
         """Return the signed values that the limits bear on, with axes (*shape, limit). NaN if not converged."""

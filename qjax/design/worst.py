@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from qjax._tables.cells import is_missing
 from qjax.design.layout import Layout
+from qjax.design.results import DesignWarning, warn_caller
 
 
 def read_groups(worst_by: Any, layout: Layout) -> np.ndarray:
     """Return the number of each row's group, counted in the order in which the groups first appear.
 
     `worst_by` is a header of the table of points, a list of headers, or a label for each row. Skipped rows have a
-    group too, and rows with no label form one group.
+    group too. A row with no label is a group of its own, so that it is never lost.
     """
     import pandas
 
@@ -33,9 +35,18 @@ def read_groups(worst_by: Any, layout: Layout) -> np.ndarray:
         )
 
     groups = np.zeros(layout.batch, int)
+    unlabelled = np.zeros(layout.batch, bool)
     for labels in columns:
         codes, distinct = pandas.factorize(labels, use_na_sentinel=False)
         groups, _ = pandas.factorize(groups * len(distinct) + codes)
+        unlabelled |= np.array([is_missing(label) or not str(label).strip() for label in distinct])[codes]
+    if unlabelled.any():
+        warn_caller(
+            f"worst_by: {unlabelled.sum():,} of {len(groups):,} rows lack a label, and each is kept by itself. If they "
+            "belong to the label above them, as under a merged cell, fill it in, or its group misses their traffic",
+            DesignWarning,
+        )
+        groups, _ = pandas.factorize(np.where(unlabelled, -1 - np.arange(len(groups)), groups))
     return groups
 
 

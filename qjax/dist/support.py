@@ -37,5 +37,5 @@ def support(law: Law) -> tuple[Any, Any]:
             return law.low, law.high
         case Discretized():
             low, high = support(law.law)
-            return jnp.ceil(low / law.step), jnp.ceil(high / law.step)
+            return jnp.ceil(low / law._width()), jnp.ceil(high / law._width())
     return 0.0, jnp.inf

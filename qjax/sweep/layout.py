@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import shutil
-import uuid
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qjax._tables.disk import flush, whole_file
+from qjax._tables.disk import flush, hidden_sibling, whole_file
 from qjax._tables.labels import folder_names, storable_names
 from qjax._version import __version__
 from qjax.sweep.dataset import (
@@ -100,7 +99,7 @@ def _write_metadata(path: Path, job: Job, box: tuple[int, ...], identity: dict[s
 def create(path: Path, job: Job, box: tuple[int, ...], identity: dict[str, Any]) -> None:
     """Make a store with every point pending. It appears whole or not at all, and never replaces anything."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    draft = hidden_sibling(path)
     try:
         _write_metadata(draft, job, box, identity)
         for file in draft.rglob("*"):

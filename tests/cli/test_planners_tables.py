@@ -185,3 +185,51 @@ def test_ctrl_c_ends_a_command_that_is_stuck_and_leaves_no_file(tmp_path):
         finally:
             process.kill()
     assert [path.name for path in tmp_path.iterdir()] == ["stuck.py"]
+
+
+@pytest.mark.parametrize(
+    ("points", "more", "warning"),
+    [
+        (
+            "calls,L (min),AHT (sec/call)\n40,15,300\n",
+            '[columns]\nperiod = "L (min)"\nhandle_time = "AHT (sec/call)"',
+            "is in s",
+        ),
+        (
+            "calls,Minutes per slot,Seconds per call\n40,15,300\n",
+            '[columns]\nperiod = "Minutes per slot"\nhandle_time = "Seconds per call"',
+            "is in min",
+        ),
+        (
+            "calls,AHT (min)\n40,4\n",
+            'period = 1800\n[columns]\nhandle_time = "AHT (min)"',
+            "a period of 1800 is usually in s",
+        ),
+        (
+            "calls,AHT\n4,4\n",
+            'period = 30\n[columns]\nhandle_time = { header = "AHT", unit = "min" }',
+            "a period of 30 is usually in min",
+        ),
+        ("calls,handle_time\n40,0:04:00\n40,4\n", "period = 1800", "mixes durations with plain numbers"),
+        ("calls,handle_time\n40,0:04:00\n40,250\n", "period = 1800", None),
+        ("calls,AHT (min)\n40,4\n", 'period = 30\n[columns]\nhandle_time = "AHT (min)"', None),
+    ],
+)
+def test_a_unit_of_time_is_seen_in_any_spelling_and_in_a_usual_period(command, points, more, warning):
+    _, said = design(command, points, AGENTS + more)
+    assert warning in said if warning else said == ""
+
+
+def test_a_limit_of_one_is_per_cent_if_its_header_says_so_and_else_is_queried(command):
+    found, said = design(command, "load,GoS percent\n20,1\n20,0.5\n", SERVERS + '[columns]\nlimits = "GoS percent"')
+    assert (found.servers.tolist(), found["GoS percent"].tolist(), said) == ([30, 32], [1, 0.5], "")
+    assert "1 is read as 100%" in design(command, "load,GoS\n20,1\n", SERVERS + '[columns]\nlimits = "GoS"')[1]
+
+
+def test_rows_without_a_group_are_all_kept_and_pointed_out(command):
+    found, said = design(command, "Sector,load\nA,4\n,10\nB,20\n,30\n", SERVERS + 'limits = 0.01\nworst_by = "Sector"')
+    assert found.servers.tolist() == [10, 18, 30, 42] and "2 of 4 rows lack a label" in said
+
+
+def test_a_limit_above_one_in_the_scenario_is_queried(command):
+    assert 'If that is per cent, write "2%"' in design(command, "load\n20\n", SERVERS + "limits = 2")[1]

@@ -189,6 +189,12 @@ def test_on_a_mesh_and_inside_a_sweep(links):
         by_shard = jax.jit(jax.shard_map(capacity_and_gradients, out_specs=rows))
         np.testing.assert_allclose(by_shard(*sharded)[1], exact[1], rtol=1e-9)
 
+        def total(work):
+            return required(lambda n, work: work / n, "n", 0.4, {"work": work}, high=500).sum()
+
+        work = jax.device_put(1.0 + np.arange(jax.device_count()), rows)
+        np.testing.assert_allclose(jax.jit(jax.grad(total))(work), 2.5, rtol=1e-9)
+
     def servers(load):
         return required("erlang_b", "servers", 0.01, {"load": load}, high=100)
 

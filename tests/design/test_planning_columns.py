@@ -70,3 +70,8 @@ def test_a_row_that_fails_or_is_skipped_is_not_hidden_by_its_group():
 def test_a_wrong_group_is_named(points, message):
     with pytest.raises(ValueError, match=message):
         design.smallest("erlang_b", "servers", 0.01, {"load": 1}, points=points, worst_by="Sectr")
+
+
+def test_the_busy_hour_is_the_one_that_schedules_most():
+    hours = {"team": ["a", "a"], "load": [10, 8], "shrinkage": [0.05, 0.5]}
+    assert design.smallest("erlang_b", "servers", 0.01, points=hours, worst_by="team").scheduled.tolist() == [30]

@@ -9,6 +9,7 @@ import pytest
 import qjax
 from qjax import dist
 from qjax.dist.laplace import transform
+from qjax.dist.support import support
 
 SHAPES = np.array([0.002, 0.01, 0.03, 0.2, 50])
 
@@ -77,3 +78,8 @@ def test_round_off_is_cleared_from_weights_and_a_real_negative_is_refused():
     assert dist.Table([1, -2e-17]).tail(1) == 0
     with pytest.raises(ValueError, match="got -1e-09 at index 1"):
         dist.Table([1, -1e-9])
+
+
+def test_the_support_of_a_discretized_law_holds_its_draws():
+    law = dist.discretize(dist.Deterministic(2.1), 0.3)
+    assert support(law) == (7, 7) and law.sample(jax.random.key(0)) == 7

@@ -1,6 +1,7 @@
 """`call_centre_day` and `erlang_b_offered`."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -140,3 +141,12 @@ def test_carried_traffic_at_or_above_the_servers_is_refused(carried):
 def test_a_sweep_of_one_number_for_all_intervals():
     found = qjax.sweep(call_centre_day, {"agents": [80, 90]}, {k: v for k, v in MORNING.items() if k != "agents"})
     np.testing.assert_allclose(found.left_waiting[0], call_centre_day(**MORNING).left_waiting, rtol=1e-9)
+
+
+def test_an_interval_with_no_calls_has_no_gradient_in_the_queue_that_it_takes_over():
+    def levels(calls):
+        day = {"handle_time": 300, "agents": 5, "period": 900, "within": 20, "max_present": 63}
+        return qjax.call_centre_day(calls=jnp.array([calls, 0]), **day).service_level
+
+    value, gradient = jax.jvp(levels, (10.0,), (1.0,))
+    assert value[1] == 1 and gradient[1] == 0 and gradient[0] < 0

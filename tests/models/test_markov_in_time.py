@@ -162,3 +162,13 @@ def test_a_sweep_takes_a_sparse_matrix_and_one_too_large_is_refused():
     np.testing.assert_allclose(markov.stationary(of_jax).distribution, [0.25, 0.75])
     with pytest.raises(ValueError, match="rates as a dense array"):
         markov.stationary(sparse.eye_array(10**6))
+
+
+def test_a_start_that_round_off_has_made_negative_counts_as_zero():
+    def law(start):
+        return qjax.markov.transient(np.ones((3, 3)), start, 1.0).distribution
+
+    start = np.array([0.9, 0.1, 1 - 0.9 - 0.1])
+    assert start[2] < 0
+    for found in (law(start), jax.jit(law)(start)):
+        np.testing.assert_allclose(found, 1 / 3 + (start - 1 / 3) * np.exp(-3), rtol=1e-12)

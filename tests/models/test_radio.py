@@ -159,3 +159,8 @@ def test_the_gradient_in_an_empty_band_is_the_one_sided_one(bands):
     bands = np.array(bands)
     differences = [(blocking(bands + step) - blocking(bands)) / 1e-6 for step in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(jax.grad(blocking)(bands), differences, rtol=1e-3, atol=1e-7)
+
+
+def test_a_model_with_no_formula_for_a_radio_demand_says_what_to_pass():
+    with pytest.raises(ValueError, match=r"no formula for a RadioDemand\. Pass qjax\.dist\.Table"):
+        qjax.fractional.unlimited(load=1, demand=qjax.radio.demand([1, 3], [1e5, 3e5], 6e5), at=10)

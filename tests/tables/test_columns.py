@@ -8,6 +8,7 @@ import pytest
 
 import qjax
 from qjax._tables.points import as_column, read_table
+from qjax._tables.times import find_times
 from qjax._tables.units import time_unit_named
 
 NAMES = ("calls", "period", "handle_time", "within", "limits", "shrinkage")
@@ -98,3 +99,12 @@ def test_taking_rows_keeps_their_positions_and_reasons():
     table = read({"Goal": [0.8, 0.9, 80], "Sector": list("abc")}, {"limits.service_level": "Goal"})
     some = table.take(np.array([2, 0]))
     assert (some.index.tolist(), some.label("sector").tolist(), list(some.skipped)) == ([2, 0], ["c", "a"], [0])
+
+
+@pytest.mark.parametrize(
+    ("texts", "step"),
+    [("840 850 900", 600), ("850 855 900", 300), ("08.00 08.30 09.00", 1800), ("8.25 8.50 9.00", None)],
+)
+def test_times_of_day_may_lack_a_colon(texts, step):
+    times = find_times({"Time": texts.split()})
+    assert (times and times.steps().tolist()) == (step and [step, step])

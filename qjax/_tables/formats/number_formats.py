@@ -37,7 +37,8 @@ class NumberFormat(NamedTuple):
     @property
     def only_appends_per_cent(self) -> bool:
         r"""Whether it shows 2 as 2%, as `0\%` and `0"%"` do."""
-        return "%" in self.literal and not self.scales_to_per_cent
+        shows_sign = "%" in self.literal or "％" in self.literal + self.codes
+        return shows_sign and not self.scales_to_per_cent
 
     @property
     def has_time(self) -> bool:

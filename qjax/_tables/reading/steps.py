@@ -154,7 +154,7 @@ def _with_key(
         bare = column.forms == BARE
         values = units.in_base_units(file.wanted.function, key, values, bare, caption, source.unit)
         # A column with a declared unit is shown as it was typed, and one under a header with % as percentages.
-        as_percentages = source.unit is None and "%" in header and not np.any(values > 1)
+        as_percentages = source.unit is None and units.says_per_cent(header) and not np.any(values > 1)
         shown[header] = column.values if source.unit else values
         forms[header] = np.where(bare & as_percentages, PER_CENT, column.forms)
     elif source.unit:
@@ -209,13 +209,13 @@ def _warn_of_doubts(
     file: PointsFile, sheet: Sheet, readings: Readings, captions: Mapping[str, str], path: Path
 ) -> None:
     """Point out what may make the answer wrong although every cell could be read."""
-    times = units.TimeUnits(
-        file.wanted.function, [key for key in file.wanted.fixed_durations if key not in file.values]
-    )
+    fixed = {key: value for key, value in (file.wanted.given or {}).items() if key not in file.values}
+    fixed_durations = [key for key in file.wanted.fixed_durations if key not in file.values]
+    times = units.TimeUnits(file.wanted.function, fixed_durations, fixed.get("period"))
     for (key, source), column in readings.items():
         if file.wanted.takes(key):
-            holds = np.any(column.forms == SECONDS), np.any(column.forms == BARE)
-            times.add(key, source.header, captions[source.header], source.unit, *map(bool, holds))
+            seconds, plain = (column.values[column.forms == form].astype(float) for form in (SECONDS, BARE))
+            times.add(key, source.header, captions[source.header], source.unit, seconds, plain)
     times.warn_if_unlike()
     units.note_calls_without_time(file.values, lambda row: file.row_name(row).removeprefix("row "))
     hidden = np.intersect1d(sheet.hidden, file.numbers).tolist() if sheet.hidden else []

@@ -95,8 +95,9 @@ def follow_interval(start: Array, interval: Interval) -> IntervalOutcome:
     place = present + 1 - jnp.minimum(whole_agents, size).astype(jnp.int32)
     by_state = (1 - part_agent) * fates[:, jnp.maximum(place, 0)] + part_agent * fates[:, jnp.maximum(place - 1, 0)]
     chances = (by_state * average).sum(1)
-    # With no calls none waits. The derivatives stay those of a first call.
-    chances = jnp.where(calls > 0, chances, answered_at_once[:, 0] + (chances - lax.stop_gradient(chances)))
+    # With no calls none waits. If a first call would not wait either, there is no jump, and its derivatives stand.
+    first_call_waits = chances[2] > 0
+    chances = jnp.where((calls == 0) & first_call_waits, answered_at_once[:, 0], chances)
     in_time, not_in_time, waiting, abandonment = chances
 
     metrics = {

@@ -185,12 +185,12 @@ def _queue_footprint(effort: int, max_phases: int | None, capacity: int, lengths
     return (chains.numbers_held(room.counts, room.phases) + 4 * room.counts * steps) / 2
 
 
-def _queue_operations(effort: int) -> float:
+def _queue_operations(effort: int, max_phases: int | None) -> float:
     """Return about how many operations one point of `queue` takes.
 
     It is halved because the declaration doubles it for a real capacity, which this model does not evaluate twice.
     """
-    room = first_come.ROOMS[effort]
+    room = first_come.ROOMS[effort if max_phases is None else _effort_for(max_phases)]
     return chains.operations(room.counts, room.phases) / 2
 
 

@@ -29,7 +29,7 @@ from qjax.models.fractional.series import (
     queue_mixture,
     walk_over,
 )
-from qjax.models.fractional.sums import CLOSED_FORMS, Tails
+from qjax.models.fractional.sums import Tails, sum_of_draws
 
 
 def working_set(law: Law) -> int:
@@ -71,7 +71,7 @@ def _occupation(load: Array, law: Law, at: Array) -> Tails:
     if isinstance(law, Table | Discretized):
         found = lattice.occupation(load, law, x)
     else:
-        found = poisson_mixture(load, lambda k: CLOSED_FORMS[type(law)](law, k, x))
+        found = poisson_mixture(load, lambda k: sum_of_draws(law, k, x))
         empty = jnp.exp(-load)
         mass_of_empty = jnp.where(discrete & (x == 0), empty, 0)
         found = found._replace(cdf=found.cdf + empty, density=found.density + mass_of_empty)
@@ -110,7 +110,7 @@ def _limited(max_capacity: int, load: Array, law: Law, at: Array, capacity: Arra
         return queue_mixture(load, inversion.walk(law, amounts))
 
     def sum_of(k: Array, memory: Any) -> tuple[Any, Tails]:
-        return memory, materialize(CLOSED_FORMS[type(law)](law, k, amounts))
+        return memory, materialize(sum_of_draws(law, k, amounts))
 
     return queue_mixture(load, walk_over(sum_of))
 

@@ -13,7 +13,7 @@ from qjax._backend.lanes import any_lane
 from qjax._numerics.divisors import whole_steps
 from qjax._numerics.incomplete import binomial, binomial_tails, gamma_tails
 from qjax._numerics.special import poisson, polynomial, power
-from qjax.dist import Binomial, Deterministic, Gamma, Geometric, Law, Poisson, Uniform
+from qjax.dist import Binomial, Deterministic, Discrete, Gamma, Geometric, Law, Poisson, Uniform
 
 
 class Tails(NamedTuple):
@@ -121,7 +121,7 @@ def _uniform(law: Uniform, k: Array, x: Array) -> Tails:
     return Tails(cdf, jnp.where(lower_is_smaller, 1 - tail, tail), density / width)
 
 
-CLOSED_FORMS: dict[type[Law], Callable[[Any, Array, Array], Tails]] = {
+_CLOSED_FORMS: dict[type[Law], Callable[[Any, Array, Array], Tails]] = {
     Gamma: _gamma,
     Deterministic: _deterministic,
     Uniform: _uniform,
@@ -129,4 +129,14 @@ CLOSED_FORMS: dict[type[Law], Callable[[Any, Array, Array], Tails]] = {
     Binomial: _binomial,
     Geometric: _geometric,
 }
-"""The law of R_k at x, for whole k >= 1. A discrete law takes a whole x, and its density is the chance of x."""
+
+
+def sum_of_draws(law: Law, k: Array, x: Array) -> Tails:
+    """Return the law at `x` of the sum of `k` draws, for whole k >= 1, by its closed form.
+
+    A discrete law takes a whole x, and its density is the chance of x.
+    """
+    if type(law) not in _CLOSED_FORMS:
+        remedy = "Table(law.pmf(length))" if isinstance(law, Discrete) else "discretize(law, step)"
+        raise ValueError(f"demand: this model has no formula for a {type(law).__name__}. Pass qjax.dist.{remedy}")
+    return _CLOSED_FORMS[type(law)](law, k, x)

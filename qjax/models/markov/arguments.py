@@ -13,6 +13,7 @@ from qjax._backend.tracing import is_traced
 from qjax._declare import Number
 from qjax._errors import OutOfRangeError
 from qjax._numerics.ranges import require
+from qjax.dist.law import clear_round_off
 
 _SUM_TOLERANCE = 1e-4
 
@@ -41,6 +42,9 @@ class StateVector(Number):
 @dataclass(frozen=True)
 class StateLaw(StateVector):
     """The chance of each state."""
+
+    def read(self, name: str, value: Any) -> Any:
+        return clear_round_off(super().read(name, value))
 
     def check(self, name: str, value: Any) -> None:
         super().check(name, value)

@@ -66,8 +66,10 @@ def _tolerance(method: str, capacity: Extent, effort: int, for_float32: bool) ->
 
 def _work(servers: int, capacity: int, method: str, effort: int, values: Any) -> float:
     """Return about how many operations one point in product form takes."""
-    offered = np.sum(values.get("loads", values.get("arrival_rate", np.inf)))
-    load = offered / np.min(values.get("service_rate", 1))
+    by_point = np.sum(values["loads"], -1) if "loads" in values else values.get("arrival_rate", np.inf)
+    offered = np.max(by_point, initial=0)
+    slowest = np.min(values.get("service_rate", 1))
+    load = offered / slowest if slowest > 0 else np.inf  # a search over that rate starts at 0
     # A series ends where its terms underflow, which is some 40 standard deviations above the load.
     terms = min(servers, load + 40 * np.sqrt(load) + 200)
     return terms * capacity * (2 if _by_fft(method, capacity, effort) else capacity / 2)

@@ -24,9 +24,7 @@ from qjax.models.resource.solvers import Traffic
 
 _MAX_CYCLES = 48  # for each of the two holding laws
 _SWEEPS_PER_CYCLE = 10
-_SWEEPS_IN_FIRST_CYCLE = (
-    6  # fewer, since it uses the systems of the first aggregation, which were made from a poor guess
-)
+_SWEEPS_IN_FIRST_CYCLE = 6  # fewer, since its linear systems were made from a poor guess
 _TOLERANCES = 0.25, 0.06  # of `_error_estimate`, with the first holding law and with the corrected one
 
 
@@ -35,7 +33,6 @@ class Iterated(NamedTuple):
 
     result: SignalsChain
     converged: Array
-    sweeps: Array  # with the first holding law and with the corrected one
 
 
 def numbers_held(levels: int, phases: int) -> int:
@@ -112,8 +109,8 @@ def _loop_with_skips(step: Step, max_steps: int, start: Any, wanted: Callable[[A
 
 def _iterate(
     events: Events, tables: HoldingTables, first_lumped: Lumped, start: _Iterate, tolerance: Array, *, loop: Loop
-) -> tuple[_Iterate, Array, Array]:
-    """Return the iterate within `tolerance`, the weight of the last one if that was not reached, and the sweeps run."""
+) -> tuple[_Iterate, Array]:
+    """Return the iterate within `tolerance`, and the weight of the last one if that was not reached."""
 
     def cycle(progress: _Progress) -> _Progress:
         def aggregate() -> tuple[Guess, Lumped]:
@@ -147,7 +144,7 @@ def _iterate(
         sweeps=jnp.zeros(()),
     )
     last = loop(cycle, _MAX_CYCLES, first, lambda progress: progress.remaining > 0)
-    return _add(last.settled, last.remaining, _Iterate(last.guess.shapes, last.moved)), last.remaining, last.sweeps
+    return _add(last.settled, last.remaining, _Iterate(last.guess.shapes, last.moved)), last.remaining
 
 
 def _add(total: _Iterate, weight: Array, iterate: _Iterate) -> _Iterate:
@@ -179,7 +176,7 @@ def solve(cell: Cell, traffic: Traffic, guard: Any) -> Iterated:
         is_first, tolerance = options
         tables = cycles.holding_tables(cell, events, holding)
         iterate, lumped = lax.cond(is_first, start_from_product_form, lambda _: (iterate, lumped), tables)
-        iterate, unsettled, sweeps = _converge(events, tables, lumped, iterate, tolerance)
+        iterate, unsettled = _converge(events, tables, lumped, iterate, tolerance)
         guess = cycles.balanced(events, tables, iterate.shapes)
 
         def correct() -> Array:
@@ -187,12 +184,12 @@ def solve(cell: Cell, traffic: Traffic, guard: Any) -> Iterated:
             return corrected_holding(events, holding, law, cycles.departures(tables, guess))
 
         next_holding = lax.cond(is_first, correct, lambda: holding)
-        return (next_holding, iterate, lumped), (guess.weights, guess.drops, unsettled, sweeps)
+        return (next_holding, iterate, lumped), (guess.weights, guess.drops, unsettled)
 
     start = events.mixture, _Iterate(jnp.zeros(shape), jnp.zeros(())), cycles.empty_lumped(*shape)
     options = jnp.array([True, False]), jnp.array(_TOLERANCES)
-    (_, iterate, _), (weights, drops, unsettled, sweeps) = lax.scan(solve_and_correct, start, options)
+    (_, iterate, _), (weights, drops, unsettled) = lax.scan(solve_and_correct, start, options)
     weights, drops = weights[-1], drops[-1]
     dropped = ratio(dot(weights, drops), dot(weights, np.arange(len(weights), dtype=float)))
     found = results(cell, traffic, events, weights[:, None] * iterate.shapes, dropped)
-    return Iterated(found, unsettled[-1] < 0.5, sweeps.astype(int))
+    return Iterated(found, unsettled[-1] < 0.5)
