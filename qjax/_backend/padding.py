@@ -11,7 +11,7 @@ def to_blocks(rows: Any, block: int, num_blocks: int | None = None) -> Any:
     """Reshape an array with axes (row, ...) to (block number, row in the block, ...).
 
     The last block is filled up with copies of the last row, which is as safe to compute as that row itself.
-    For a NumPy array, `num_blocks` may ask for more blocks than the rows need. The spare ones are left uninitialised.
+    For a NumPy array, `num_blocks` may ask for more blocks than the rows need. The spare ones hold zeros.
     """
     count, own_shape = rows.shape[0], rows.shape[1:]
     needed = max(math.ceil(count / block), 1)
@@ -19,7 +19,7 @@ def to_blocks(rows: Any, block: int, num_blocks: int | None = None) -> Any:
     if count == num_blocks * block:
         padded = rows
     elif isinstance(rows, np.ndarray):
-        padded = np.empty((num_blocks * block, *own_shape), rows.dtype)
+        padded = np.zeros((num_blocks * block, *own_shape), rows.dtype)
         padded[:count] = rows
         padded[count : needed * block] = rows[-1]
     else:

@@ -9,7 +9,6 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
 
 from qjax._engine import as_model, evaluate_sizes
 from qjax._numerics.ranges import POSITIVE, Range, as_numbers
@@ -59,6 +58,8 @@ def _cheapest(
     offered: np.ndarray, demands: tuple[int, ...], routes: network.Routes, max_strain: np.ndarray, costs: np.ndarray
 ) -> np.ndarray:
     """Return the cheapest capacities that keep each (route, class) within `max_strain`, at the `offered` loads."""
+    from scipy import optimize, sparse  # here, since every `qjax design` would wait half a second for them
+
     links, classes = offered.shape
     hops = np.bincount(routes.hop_route)
     tightest = _min_through_links(max_strain, routes, links)
