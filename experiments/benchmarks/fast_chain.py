@@ -36,7 +36,7 @@ def run() -> Iterator[tuple[str, str]]:
         f"{duration(fast)} a point, {slow / fast:.0f} times as fast as elimination and within {error:.1%} of it",
     )
 
-    (fast, _), (slow, _) = race(partial(_one_call, "fast"), partial(_one_call, "elimination"), rounds=3)
+    (fast, _), (slow, _) = race(partial(_one_call, "fast"), partial(_one_call, "elimination"), rounds=9)
     yield "One call of it", f"{duration(fast)}, {slow / fast:.0f} times as fast as elimination"
 
     fixed = {"loads": [1.0], "demands": [Geometric(4)], "servers": 100, "capacity": 256}

@@ -22,6 +22,8 @@ _FAST_RUN = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # one thread runs the kernels in order
     "xla_cpu_experimental_ynn_fusion_type": "",  # short sums are faster compiled than in this library
 }
+LARGE_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+"""The options of a model whose time goes into products of matrices, which that library computes twice as fast."""
 # Before JAX 0.11.2 the first of these passes removes the barriers of `materialize` before they count. The second makes
 # one kernel of a loop over a few numbers, and fails to compile if a barrier is left in it. So both run, or neither.
 _AGAINST_BARRIERS = ["cse_barrier_expander", "small-while-loop-hoisting"] if jax.__version_info__ < (0, 11, 2) else []

@@ -108,7 +108,7 @@ def _escalated(model: Declaration, compiled: Compiled, setup: Setup, operands: d
     if model.efforts is None:
         return compiled(setup, operands).result
     first = compiled(setup._replace(effort=0), operands)
-    if not np.any(first.needs):
+    if not np.asarray(first.needs).any():
         return first.result
     batch = model.batch(operands)
     count = math.prod(batch)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from qjax._numerics import chains, levels
+from qjax._numerics import chains, inverses, levels
 from qjax._numerics.elimination import first_passage, sojourn
 from tests.helpers import generator_of, stationary
 
@@ -55,3 +55,12 @@ def test_the_law_and_both_modes_keep_their_digits_in_rare_states(monkeypatch, st
     np.testing.assert_allclose(value, expected(0), atol=1e-11)
     np.testing.assert_allclose(forward, (expected(1e-5) - expected(-1e-5)) / 2e-5, atol=1e-8)
     np.testing.assert_allclose(reverse, forward, atol=1e-11)
+
+
+def test_an_inverted_chain_solves_its_balance_equations_with_their_derivative():
+    rng = np.random.default_rng(0)
+    rates, exits, sources = rng.random((131, 131)), 1e-3 * rng.random(131), rng.random(131)
+    inverse = np.linalg.inv(np.diag(rates.sum(1) + exits) - rates)
+    found, change = jax.jvp(lambda out: inverses.solve(inverses.inverted(rates, out), sources), (exits,), (exits,))
+    np.testing.assert_allclose(found, sources @ inverse, rtol=1e-9)
+    np.testing.assert_allclose(change, -(sources @ inverse * exits) @ inverse, rtol=1e-9)

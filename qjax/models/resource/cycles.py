@@ -3,8 +3,8 @@
 A guess is held as `shapes`: the law of the occupied units within each level, by (level, units). The weights of the
 levels follow from a birth-death balance. Two steps improve the shapes:
 
-- `aggregate` lumps all levels together and solves for the law of the occupied units, by LU factorisation;
-- `sweep` is a Jacobi sweep over the balance equations, with a correction through the same LU factors.
+- `aggregate` lumps all levels together and solves for the law of the occupied units;
+- `sweep` is a Jacobi sweep over the balance equations, with a correction through the same inverted matrices.
 
 Both multiply the guess by positive factors, so small probabilities come out as accurate as large ones.
 """
@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import softmax
 
-from qjax._numerics.factors import Factored, factored, solve
+from qjax._numerics.inverses import Inverted, inverted, solve
 from qjax._numerics.special import dot, log, precision, ratio
 from qjax.models.resource.chain import LOG_ZERO, Events, adding
 from qjax.models.resource.product_form import Cell
@@ -113,8 +113,8 @@ class Lumped(NamedTuple):
     Their unknowns are multiplied by `flows`, which makes both matrices diagonally dominant.
     """
 
-    for_factors: Factored
-    for_tilts: Factored
+    for_factors: Inverted
+    for_tilts: Inverted
     flows: Array  # proportional to the flow out of each r
     pinned: Array  # True at the one r whose factor is given, and not solved for
     offsets: Array  # at (n, r): how far n lies above the mean level at this r, in standard deviations
@@ -123,7 +123,7 @@ class Lumped(NamedTuple):
 def empty_lumped(levels: int, phases: int) -> Lumped:
     """Return a `Lumped` of zeros, with which a loop can start. `phases` counts the numbers of occupied units."""
     matrix = jnp.zeros((phases, phases))
-    system = Factored(matrix, matrix, jnp.zeros(phases, jnp.int32))
+    system = Inverted(matrix, matrix)
     return Lumped(system, system, jnp.zeros(phases), jnp.zeros(phases, bool), jnp.zeros((levels, phases)))
 
 
@@ -146,7 +146,7 @@ def _tilt_decay(law: Array, flows_by_step: dict[int, Array]) -> tuple[Array, Arr
 def aggregate(events: Events, tables: HoldingTables, guess: Guess) -> tuple[Array, Lumped]:
     """Return shapes (level, units) under which the flows between the numbers of occupied units balance.
 
-    The factorised linear systems that `sweep` uses again are returned too.
+    The inverted linear systems that `sweep` uses again are returned too.
     """
     law = guess.weights[:, None] * guess.shapes
     ending = departures(tables, guess)
@@ -161,11 +161,11 @@ def aggregate(events: Events, tables: HoldingTables, guess: Guess) -> tuple[Arra
     jumps = jnp.where(diagonal, 0.0, ratio(flows, outflow[:, None]))
     moving = jumps.sum(1)
     # A slight leak keeps the first system regular even if the chain never returns to the pinned state.
-    leaving = jnp.where(moving > 0, moving * (1 + float(precision().eps) ** 0.8), 1.0)
+    leaks = jnp.where(moving > 0, moving * float(precision().eps) ** 0.8, 1.0)
     pinned = jnp.arange(len(flows)) == jnp.argmax(jnp.where(events.admit.any(0), outflow, 0.0))
-    for_factors = factored(jnp.where(diagonal, leaving, jnp.where(pinned, 0.0, -jumps)).T)
+    for_factors = inverted(jnp.where(pinned, 0.0, jumps), leaks + dot(jumps, 1.0 * pinned))
     offsets, decay = _tilt_decay(law, flows_by_step)
-    for_tilts = factored(jnp.where(diagonal, leaving + ratio(decay, outflow) + 1e-4, -jumps).T)
+    for_tilts = inverted(jumps, leaks + ratio(decay, outflow) + 1e-4)
 
     balanced_flows = solve(for_factors, 1.0 * pinned)
     factors = ratio(balanced_flows * (outflow.sum() / balanced_flows.sum()), outflow, 1.0)
