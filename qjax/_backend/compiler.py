@@ -16,14 +16,16 @@ FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 QUICK_BYTES = 2**24
 """Work whose points together hold fewer bytes than this takes longer to optimise than to run unoptimised."""
 
-_QUICK_START = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _FAST_RUN = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # one thread runs the kernels in order
     "xla_cpu_experimental_ynn_fusion_type": "",  # short sums are faster compiled than in this library
 }
-LARGE_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+"""The options of a model with hundreds of small kernels. These emitters compile them in a third of the time."""
+LARGE_PRODUCTS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 """The options of a model whose time goes into products of matrices, which that library computes twice as fast."""
+_QUICK_START = {"xla_backend_optimization_level": 0, **OLDER_EMITTERS}
 # Before JAX 0.11.2 the first of these passes removes the barriers of `materialize` before they count. The second makes
 # one kernel of a loop over a few numbers, and fails to compile if a barrier is left in it. So both run, or neither.
 _AGAINST_BARRIERS = ["cse_barrier_expander", "small-while-loop-hoisting"] if jax.__version_info__ < (0, 11, 2) else []

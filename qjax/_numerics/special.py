@@ -5,7 +5,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
@@ -16,7 +18,7 @@ _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 def precision() -> Any:
     """Return the `finfo` of the floating type in force: float64 under `jax.enable_x64`, else float32."""
-    return jnp.finfo(jnp.result_type(float))
+    return np.finfo(np.float64 if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
 
 
 def negligible() -> float:

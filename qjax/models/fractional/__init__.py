@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qjax._backend.compiler import OLDER_EMITTERS
 from qjax._backend.tracing import is_traced
 from qjax._declare import (
     Attempt,
@@ -215,7 +216,7 @@ def _effort_for(phases: int) -> int:
     footprint=_queue_footprint,
     operations=_queue_operations,
     efforts=first_come.EFFORTS,
-    tuning=Tuning(costly=True),
+    tuning=Tuning(costly=True, cpu_options=OLDER_EMITTERS),
     implied_limits={"turned_away": 0.5},
 )
 def queue(

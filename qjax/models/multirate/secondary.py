@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp, softmax
 
+from qjax._backend.compiler import OLDER_EMITTERS
 from qjax._declare import Extent, Field, Tuning, interpolate, result
 from qjax._engine import model
 from qjax._numerics import chains
@@ -190,7 +191,7 @@ def _work(demands: tuple[int, ...], capacities: int, queues: int, secondary_capa
     example=EXAMPLE,
     footprint=_footprint,
     operations=_work,
-    tuning=Tuning(costly=True),
+    tuning=Tuning(costly=True, cpu_options=OLDER_EMITTERS),
 )
 def overflow_chain(
     *, loads: Array, demands: tuple[int, ...], capacities: Extent, queues: Extent, secondary_capacity: Extent

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax._backend.compiler import LARGE_PRODUCTS
+from qjax._backend.compiler import LARGE_PRODUCTS, OLDER_EMITTERS
 from qjax._declare import (
     Attempt,
     Choice,
@@ -250,7 +250,7 @@ CHAIN_DECLARATION: dict[str, Any] = {
     "operations": _chain_operations,
     # The rare states that the iteration divides by can be far below the range of float32.
     "efforts": Efforts(2, wants_float64=_aggregates),
-    "tuning": Tuning(costly=True, preview={"method": "fast"}, cpu_options=LARGE_PRODUCTS),
+    "tuning": Tuning(costly=True, preview={"method": "fast"}, cpu_options=LARGE_PRODUCTS | OLDER_EMITTERS),
     "implied_limits": {"blocking": 0.999},
 }
 """The arguments of `model` for any model that is computed by `signals_chain.function`."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qjax._backend.compiler import OLDER_EMITTERS
 from qjax._declare import Extent, Field, Number, Tuning, result
 from qjax._engine import model
 from qjax._numerics.averages import reciprocal
@@ -192,7 +193,7 @@ def _solve(system: Channel, at: Array) -> Delays:
     example=EXAMPLE | {"at": 10.0},
     footprint=lambda sources: 32 * sources + 32 * TERMS * (4 + min(sources, _STORED_LEVELS)),
     operations=lambda sources, values: sources * 120_000 * terms_of(values.get("service")),
-    tuning=Tuning(cpu_options={"xla_cpu_use_fusion_emitters": False}),  # the newer ones crawl on complex numbers
+    tuning=Tuning(cpu_options=OLDER_EMITTERS),  # the newer ones crawl on complex numbers
     requires=REQUIRES,
     at=Number("the time at which the distribution functions are wanted"),
     **SIZED_PARAMETERS,
