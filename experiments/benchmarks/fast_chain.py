@@ -11,6 +11,7 @@ from qjax.dist import Geometric
 
 CELL = {"arrival_rate": 50, "service_rate": 1, "signal_rate": 5, "servers": 100, "capacity": 200}
 CELL |= {"demand": Geometric(4), "signal_demand": Geometric(10 / 3)}
+_CALLS = 10
 
 
 def _termination(method: str, rates: np.ndarray) -> np.ndarray:
@@ -36,8 +37,14 @@ def run() -> Iterator[tuple[str, str]]:
         f"{duration(fast)} a point, {slow / fast:.0f} times as fast as elimination and within {error:.1%} of it",
     )
 
-    (fast, _), (slow, _) = race(partial(_one_call, "fast"), partial(_one_call, "elimination"), rounds=9)
-    yield "One call of it", f"{duration(fast)}, {slow / fast:.0f} times as fast as elimination"
+    (cold, _), (run_of_calls, _), (slow, _) = race(
+        partial(_one_call, "fast"),
+        lambda: [_one_call("fast") for _ in range(_CALLS)],
+        partial(_one_call, "elimination"),
+        rounds=9,
+    )
+    for label, fast in (("Direct calls of it, each", run_of_calls / _CALLS), ("One just after an elimination", cold)):
+        yield label, f"{duration(fast)}, {slow / fast:.0f} times as fast as elimination"
 
     fixed = {"loads": [1.0], "demands": [Geometric(4)], "servers": 100, "capacity": 256}
     loss = partial(qjax.sweep, "resource.loss", fixed=fixed, metrics="blocking")
