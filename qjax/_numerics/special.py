@@ -13,6 +13,9 @@ from jax.scipy.special import gammaln
 
 from qjax._backend.tracing import custom_jvp
 
+LOG_ZERO = -1e30
+"""Stands for the logarithm of 0. Unlike −inf, it has finite differences."""
+
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 

@@ -10,9 +10,9 @@ from jax.nn import logsumexp, softmax
 
 from qjax._declare import Attempt, Efforts, Extent, Field, Number, Requirement, Size, Tuning, interpolate, result
 from qjax._engine import model
-from qjax._numerics.special import log, ratio
+from qjax._numerics.special import LOG_ZERO, log, ratio
 from qjax.models import literature
-from qjax.models.multirate.link_chain import NEVER, product_form
+from qjax.models.multirate.link_chain import product_form
 from qjax.models.multirate.peakedness import by_quadrature, min_blocking, overflow_peakedness
 from qjax.models.multirate.single import DEMANDS, QUEUE_RULE, solve_link
 
@@ -65,10 +65,10 @@ def _log_blocking(loads: Array, demands: tuple[int, ...], capacities: Extent, qu
 
     def primary(own: Array, units: Array, places: Array) -> Array:
         def at_whole(served: Any, queued: Any) -> Array:
-            log_loads = jnp.where(own > 0, log(jnp.where(own > 0, own, 1.0)), NEVER)
+            log_loads = jnp.where(own > 0, log(jnp.where(own > 0, own, 1.0)), LOG_ZERO)
             logs = product_form(log_loads, demands, jnp.maximum(served, 1), int(n[-1]))[0]
-            logs = jnp.where(n <= served + queued, logs, NEVER)
-            blocked = jnp.where(n + np.array(demands)[:, None] > served + queued, logs, NEVER)
+            logs = jnp.where(n <= served + queued, logs, LOG_ZERO)
+            blocked = jnp.where(n + np.array(demands)[:, None] > served + queued, logs, LOG_ZERO)
             return logsumexp(blocked, 1) - logsumexp(logs)
 
         return interpolate(at_whole, capacities._replace(value=units), queues._replace(value=places))
@@ -119,7 +119,7 @@ def overflow(
         rare = underflows & (blocking < min_blocking())
         exact = jax.vmap(jax.vmap(by_quadrature))(jnp.where(rare, own, 1.0), jnp.where(rare, -logs, 1.0))
         peakedness = jnp.where(rare, exact, peakedness)
-        weights = softmax(jnp.where(loads > 0, log(own) + logs, NEVER), None)
+        weights = softmax(jnp.where(loads > 0, log(own) + logs, LOG_ZERO), None)
         offered = mean + jnp.where(underflows, min_blocking(), 0.0)
     mean_peakedness = ratio((peakedness * weights * sizes).sum(), (weights * sizes).sum(), 1.0)
     reduced = Extent(secondary_capacity.value / mean_peakedness, max(secondary_capacity.bound, 1), whole=False)

@@ -12,9 +12,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 
 from qjax._numerics.chains import Chain, Level, SameEnvironment
-
-NEVER = -1e30
-"""The logarithm of the weight of a state that cannot be reached. Unlike −inf it has finite differences."""
+from qjax._numerics.special import LOG_ZERO
 
 
 def product_form(log_loads: Array, demands: tuple[int, ...], capacity: Any, last: int) -> tuple[Array, Array]:
@@ -31,14 +29,14 @@ def product_form(log_loads: Array, demands: tuple[int, ...], capacity: Any, last
         terms = log_loads + np.log(sizes) + latest[lags - 1]
         log_total = logsumexp(terms)
         served = jnp.minimum(n, capacity)
-        new = jnp.maximum(log_total - jnp.log(served), NEVER)
-        can_leave = (new > NEVER / 2) & (n >= sizes)
+        new = jnp.maximum(log_total - jnp.log(served), LOG_ZERO)
+        can_leave = (new > LOG_ZERO / 2) & (n >= sizes)
         leaving = jnp.where(can_leave, jnp.exp(terms - log_total) * served / sizes, 0.0)
         latest = jnp.append(new, latest[:-1])
-        shift = lax.stop_gradient(jnp.where(latest.max() > NEVER / 2, latest.max(), 0.0))
+        shift = lax.stop_gradient(jnp.where(latest.max() > LOG_ZERO / 2, latest.max(), 0.0))
         return (latest - shift, log_scale + shift), (log_scale + new, leaving)
 
-    start = jnp.full(lags.max(), NEVER).at[0].set(0.0), jnp.zeros(())
+    start = jnp.full(lags.max(), LOG_ZERO).at[0].set(0.0), jnp.zeros(())
     _, (logs, leaving) = lax.scan(step, start, jnp.arange(1.0, last + 1))
     return jnp.pad(logs, (1, 0)), jnp.pad(leaving, ((1, 0), (0, 0)))
 

@@ -13,10 +13,10 @@ from qjax._backend.compiler import OLDER_EMITTERS
 from qjax._declare import Extent, Field, Tuning, interpolate, result
 from qjax._engine import model
 from qjax._numerics import chains
-from qjax._numerics.special import dot, log, negligible, ratio
+from qjax._numerics.special import LOG_ZERO, dot, log, negligible, ratio
 from qjax.models import literature
 from qjax.models.multirate.hayward import EACH, EXAMPLE, OVERFLOW_PARAMETERS, lost_share, primary_blocking
-from qjax.models.multirate.link_chain import NEVER, Rates, level_width, link_chain, product_form, states
+from qjax.models.multirate.link_chain import Rates, level_width, link_chain, product_form, states
 from qjax.models.multirate.sources import Source, bands, blocks, cumulants, excess_moments, on_off, primary_source
 
 _LOST = Field("share of the overflowing calls that is lost", ("class",), probability=True)
@@ -103,7 +103,7 @@ def _congestion(
 
     # The calls of each class at an occupancy: first as under Poisson traffic, then by the flows under bursts.
     logs, poisson_calls = product_form(log_total, demands, jnp.inf, len(occupied) - 1)
-    mode = jnp.where(occupied <= capacity, logs, NEVER).argmax()
+    mode = jnp.where(occupied <= capacity, logs, LOG_ZERO).argmax()
     everything = pooled(jnp.ones(len(loads)))
     flows_up = dot(_joint_law(demands, bound, capacity, mode, everything, poisson_calls), everything.arrivals)
     shifted = [jnp.pad(flows_up[:, i], (min(t, len(occupied)), 0)) for i, t in enumerate(demands)]
@@ -150,7 +150,7 @@ def _one_stream(load: Array, capacity: Array, last: Array, max_last: int, server
     (x, blocking), _ = lax.scan(climb, (jnp.asarray(s), jnp.ones(())), jnp.arange(1.0, max_last + 1))
     log_odds = log(x) - log(load)
     log_terms = jnp.cumsum(log_odds + log(jnp.maximum(servers - s + 1, 1) / s))
-    log_lost = -logsumexp(jnp.append(0.0, jnp.where(s <= servers, log_terms, NEVER)))
+    log_lost = -logsumexp(jnp.append(0.0, jnp.where(s <= servers, log_terms, LOG_ZERO)))
     full = blocking * jnp.exp(log_lost + jnp.where(s == servers, log(x / s), 0.0).sum())
     return _Congestion(jnp.exp(log_lost)[None], jnp.where(servers > 0, full, 1.0)[None])
 

@@ -16,8 +16,8 @@ from jax.nn import logsumexp
 from qjax._declare import Extent, Field, interpolate
 from qjax._numerics import chains
 from qjax._numerics.elimination import sojourn
-from qjax._numerics.special import dot, log, negligible, precision, ratio
-from qjax.models.multirate.link_chain import NEVER, Rates, level_width, link_chain, product_form, states
+from qjax._numerics.special import LOG_ZERO, dot, log, negligible, precision, ratio
+from qjax.models.multirate.link_chain import Rates, level_width, link_chain, product_form, states
 
 _UNMERGED = 6  # up to this many top states are kept apart
 _BANDS = 4  # more are merged into about this many bands, each wider than the last by one factor
@@ -111,9 +111,9 @@ def _shortened(loads: Array, demands: tuple[int, ...], capacity: Array, last: Ar
     logs, departures = product_form(log(loads), demands, served, len(occupied) - 1)
     free = last - occupied
     at_top, below = (free >= 0) & (free < widest), free >= widest
-    log_top = logsumexp(jnp.where(at_top, logs, NEVER))
-    log_below = logsumexp(jnp.where(below, logs, NEVER))
-    weights = jnp.exp(jnp.where(at_top, logs - log_top, NEVER))
+    log_top = logsumexp(jnp.where(at_top, logs, LOG_ZERO))
+    log_below = logsumexp(jnp.where(below, logs, LOG_ZERO))
+    weights = jnp.exp(jnp.where(at_top, logs - log_top, LOG_ZERO))
     falls = weights[:, None] * departures
     band_weights, falling = _band_flows(demands, free, weights, falls)
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.nn import logsumexp, softmax
 
 from qjax._numerics import chains
-from qjax._numerics.special import dot, log, ratio
-from qjax.models.resource.chain import LOG_ZERO, Events, SignalsChain, adding, corrected_holding, events_of, results
+from qjax._numerics.special import LOG_ZERO, dot, log, ratio
+from qjax.models.resource.chain import Events, SignalsChain, adding, corrected_holding, events_of, results
 from qjax.models.resource.product_form import Cell
 from qjax.models.resource.solvers import Traffic
 

@@ -20,9 +20,6 @@ from qjax._numerics.special import dot, off_zero, precision, ratio
 from qjax.models.resource.product_form import Cell
 from qjax.models.resource.solvers import Traffic
 
-LOG_ZERO = -1e30
-"""Stands for the logarithm of 0. Unlike −inf, it has finite differences."""
-
 
 @result
 class SignalsChain(NamedTuple):

@@ -18,8 +18,8 @@ from jax import Array, lax
 from jax.nn import softmax
 
 from qjax._numerics.inverses import Inverted, inverted, solve
-from qjax._numerics.special import dot, log, precision, ratio
-from qjax.models.resource.chain import LOG_ZERO, Events, adding
+from qjax._numerics.special import LOG_ZERO, dot, log, precision, ratio
+from qjax.models.resource.chain import Events, adding
 from qjax.models.resource.product_form import Cell
 
 _STEP = 0.9  # of a full Jacobi step, which without signals would swing between the odd and the even levels
