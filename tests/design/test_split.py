@@ -82,7 +82,7 @@ def erlang_network(loads):
 
     def measure(splits):
         primary = blocking(loads, splits[:, :-1])
-        overflow = primary @ loads
+        overflow = (primary * loads).sum(1)  # a matrix product rounds a row differently in batches of other sizes
         return overflow * blocking(overflow, splits[:, -1]), primary[:, :1]
 
     return measure
