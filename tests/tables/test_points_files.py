@@ -47,7 +47,11 @@ def test_text_files_give_the_clean_result(read, data):
     assert read(data) == EXPECTED
 
 
-@pytest.mark.parametrize(("encoding", "site"), [("cp1252", "Zürich"), ("cp1251", "Москва")])
+@pytest.mark.parametrize(
+    ("encoding", "site"),
+    [("cp1252", site) for site in ("Zürich", "Jyväskylä", "São João", "Pont à Mousson", "Größe")]
+    + [("cp1251", site) for site in ("Москва", "Пн", "Київ", "Рівне", "Орёл")],
+)
 def test_a_guessed_code_page_is_announced(read, encoding, site):
     data = CLEAN.replace("Zürich", site).encode(encoding)
     with pytest.warns(SweepWarning, match=f"read as {encoding}.*--encoding"):

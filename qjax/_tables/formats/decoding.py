@@ -13,6 +13,7 @@ _MARKS = (
 )
 _SAMPLE = 4096  # the bytes or characters at the start of a file that tell what it is
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")  # how `surrogateescape` keeps a byte that is not UTF-8
+_WORD = re.compile(rb"[A-Za-z\xc0-\xff]{2,}")  # both code pages keep most of their other letters from 0xC0 up
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -38,8 +39,9 @@ def _decode_legacy(data: bytes) -> tuple[str, str]:
     if beyond_ascii >= 2 * len(_STRAY_BYTE.findall(mixed)):  # mostly UTF-8, edited in an older program
         return _STRAY_BYTE.sub(_as_western, mixed), "cp1252"
     # Western text has an accented letter here and there; Cyrillic has whole words of bytes above ASCII.
-    run_lengths = [len(run) for run in re.findall(rb"[\xc0-\xff]+", data)]
-    page = "cp1251" if sum(run_lengths) >= 3 * len(run_lengths) > 0 else "cp1252"
+    words = [word for word in _WORD.findall(data) if not word.isascii()]
+    cyrillic_words = [word for word in words if min(word) > 0x7F]
+    page = "cp1251" if 2 * len(cyrillic_words) > len(words) else "cp1252"
     return data.decode(page, errors="replace"), page
 
 
