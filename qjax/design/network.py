@@ -13,6 +13,7 @@ import numpy as np
 from qjax._engine import as_model, evaluate_sizes
 from qjax._numerics.ranges import POSITIVE, Range, as_numbers
 from qjax.design.limits import Violation
+from qjax.design.progress import Watch, watching
 from qjax.design.results import Decision, in_float64
 from qjax.models import multirate, network
 
@@ -57,7 +58,11 @@ def _strain_table(offered: np.ndarray, demands: tuple[int, ...], ample: np.ndarr
 def _cheapest(
     offered: np.ndarray, demands: tuple[int, ...], routes: network.Routes, max_strain: np.ndarray, costs: np.ndarray
 ) -> np.ndarray:
-    """Return the cheapest capacities that keep each (route, class) within `max_strain`, at the `offered` loads."""
+    """Return the cheapest capacities that keep the sum of −log(1 − link blocking) on each route within `max_strain`.
+
+    `offered` is the erlangs by (link, class), and `max_strain` is (route, class). If the solver finds no answer, each
+    link gets the greatest capacity that was tried for it.
+    """
     from scipy import optimize, sparse  # here, since every `qjax design` would wait half a second for them
 
     links, classes = offered.shape
@@ -107,36 +112,17 @@ def _offered(loads: np.ndarray, routes: network.Routes, link_blocking: np.ndarra
     return offered
 
 
-@in_float64
-def link_capacities(*, loads: Any, demands: Any, routes: Any, max_blocking: Any, costs: Any = 1) -> NetworkDesign:
-    """Return the cheapest whole capacities at which `network.loss` keeps every route's blocking within its limit.
+def _rank(answer: NetworkDesign) -> tuple[bool, int, float]:
+    """Return a key that sorts answers from best to worst."""
+    return not answer.feasible, len(answer.violations), answer.cost
 
-    The search is an integer programme with a row for each route and class. It stops within 0.05% of its bound on the
-    cost, or after 100 branchings. `metrics` and `feasible` come from `network.loss` itself at the answer.
 
-    Args:
-        loads, demands, routes: as in `network.loss`, for one network.
-        max_blocking: the limit: one number, one for each class, or an array (route, class). 1 leaves a route free.
-        costs: the price of a unit on each link, such as its length. One number stands for all that the routes name.
+def _search(values: dict[str, Any], limits: np.ndarray, costs: np.ndarray, watch: Watch) -> NetworkDesign:
+    """Return the best answer of a few rounds, each of which solves the programme and then evaluates the network.
+
+    `values` are the checked arguments of `network.loss`, `limits` is (route, class), and `costs` is by link.
     """
-    costs = as_numbers("costs", costs).astype(float)
-    POSITIVE.check("costs", costs)
-    routes = network.loss.parameters["routes"].read("routes", routes)
-    named_links = routes.hop_link.max() + 1
-    if costs.ndim > 1 or (costs.ndim == 1 and len(costs) < named_links):
-        raise ValueError(f"costs must be one number or one for each of {named_links} links, got shape {costs.shape}")
-    costs = costs if costs.ndim else np.full(named_links, costs)
-    values = network.loss.read_point({"loads": loads, "demands": demands, "routes": routes, "capacities": costs}, {})
-    loads, demands = values["loads"].astype(float), values["demands"]
-    limits = as_numbers("max_blocking", max_blocking).astype(float)
-    Range(0, 1, "(]").check("max_blocking", limits)
-    if loads.ndim > 2:
-        raise ValueError(f"loads must have the axes (route, class) of one network, got shape {loads.shape}")
-    try:
-        limits = np.broadcast_to(limits, loads.shape)
-    except ValueError:
-        raise ValueError(f"max_blocking must broadcast to {loads.shape}, got shape {limits.shape}") from None
-
+    loads, demands, routes = values["loads"].astype(float), values["demands"], values["routes"]
     max_strain = np.where(limits < 1, _strain(limits), np.inf)
     link_blocking = np.zeros((len(costs), len(demands)))
     answers: list[NetworkDesign] = []
@@ -158,4 +144,45 @@ def link_capacities(*, loads: Any, demands: Any, routes: Any, max_blocking: Any,
             NetworkDesign(capacities=capacities, cost=cost, metrics=found, feasible=feasible, violations=violations)
         )
         max_strain[failed] *= 0.999 * limits[failed] / blocking[failed]
-    return min(answers, key=lambda answer: (not answer.feasible, len(answer.violations), answer.cost))
+
+        best = min(answers, key=_rank)
+        watch.record({"capacities": best.capacities, "cost": float(best.cost)}, best.feasible)
+        watch.advance()
+    return best
+
+
+@in_float64
+def link_capacities(
+    *, loads: Any, demands: Any, routes: Any, max_blocking: Any, costs: Any = 1, progress: bool | None = None
+) -> NetworkDesign:
+    """Return the cheapest whole capacities at which `network.loss` keeps every route's blocking within its limit.
+
+    The search is an integer programme with a row for each route and class. It stops within 0.05% of its bound on the
+    cost, or after 100 branchings. `metrics` and `feasible` come from `network.loss` itself at the answer.
+
+    Args:
+        loads, demands, routes: as in `network.loss`, for one network.
+        max_blocking: the limit: one number, one for each class, or an array (route, class). 1 leaves a route free.
+        costs: the price of a unit on each link, such as its length. One number stands for all that the routes name.
+        progress: show a bar. By default on in a terminal or notebook.
+    """
+    costs = as_numbers("costs", costs).astype(float)
+    POSITIVE.check("costs", costs)
+    routes = network.loss.parameters["routes"].read("routes", routes)
+    named_links = routes.hop_link.max() + 1
+    if costs.ndim > 1 or (costs.ndim == 1 and len(costs) < named_links):
+        raise ValueError(f"costs must be one number or one for each of {named_links} links, got shape {costs.shape}")
+    costs = costs if costs.ndim else np.full(named_links, costs)
+    values = network.loss.read_point({"loads": loads, "demands": demands, "routes": routes, "capacities": costs}, {})
+    loads = values["loads"]
+    limits = as_numbers("max_blocking", max_blocking).astype(float)
+    Range(0, 1, "(]").check("max_blocking", limits)
+    if loads.ndim > 2:
+        raise ValueError(f"loads must have the axes (route, class) of one network, got shape {loads.shape}")
+    try:
+        limits = np.broadcast_to(limits, loads.shape)
+    except ValueError:
+        raise ValueError(f"max_blocking must broadcast to {loads.shape}, got shape {limits.shape}") from None
+
+    with watching("link_capacities", progress, unit="rounds") as watch:
+        return _search(values, limits, costs, watch)

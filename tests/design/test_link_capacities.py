@@ -36,3 +36,17 @@ def test_the_cost_is_the_least_of_all_capacities():
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         link_capacities(**NETWORK | {"max_blocking": 0.01} | change)
+
+
+@pytest.mark.slow
+def test_it_shows_its_rounds_and_ctrl_c_leaves_the_best_capacities(capsys, monkeypatch):
+    link_capacities(**NETWORK, max_blocking=0.02, progress=True)
+    assert "link_capacities" in capsys.readouterr().err
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("qjax.design.progress.Watch.advance", interrupt)
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        link_capacities(**NETWORK, max_blocking=0.02)
+    assert (loss(**NETWORK, capacities=stopped.value.best["capacities"]).blocking <= 0.02).all()
