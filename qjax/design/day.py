@@ -18,7 +18,7 @@ from qjax.design.limits import Limits
 from qjax.design.problems import Problems, read_problems
 from qjax.design.progress import watching
 from qjax.design.results import Design, History, in_float64
-from qjax.design.shrinkage import read_shrinkage, scheduled, shrinkage_faults
+from qjax.design.shrinkage import read_shrinkage, scheduled, without_bad_shrinkage
 from qjax.models.erlang import CallCentreDay, call_centre
 from qjax.models.erlang.day import MAX_PRESENT
 from qjax.models.erlang.interval import Interval
@@ -93,10 +93,7 @@ def _read_intervals(
         others["shrinkage"] = shares, shares.ndim
     problems = problems.broadcast_with(others, ())
     if shares is not None:
-        faults = shrinkage_faults(problems.layout.per_row(shares, shares.ndim))
-        if faults and not problems.layout.points:
-            raise OutOfRangeError(faults[min(faults)])
-        problems = problems.without(faults)
+        problems = without_bad_shrinkage(problems, shares)
         shares = problems.layout.per_row(shares, shares.ndim)
     return problems, limited, shares
 

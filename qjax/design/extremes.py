@@ -9,15 +9,14 @@ import numpy as np
 from qjax._declare import Choice, Field, LawOf, Size, Static, keys
 from qjax._declare.classes import numbered, split_classes
 from qjax._engine import as_model, take
-from qjax._errors import OutOfRangeError
 from qjax._numerics.ranges import NON_NEGATIVE
 from qjax.design.guesses import is_whole
 from qjax.design.limits import Limits, excess
-from qjax.design.pacing import out_of_reach, pace
+from qjax.design.pacing import out_of_reach, plan_search
 from qjax.design.problems import Problems, read_problems
 from qjax.design.progress import watching
 from qjax.design.results import Design, History, in_float64
-from qjax.design.shrinkage import read_shrinkage, scheduled, shrinkage_faults
+from qjax.design.shrinkage import read_shrinkage, scheduled, without_bad_shrinkage
 from qjax.design.solving import Solved, passing_bounds, solve_all
 from qjax.design.trials import Trials
 from qjax.design.worst import read_groups, worst_of_groups
@@ -129,10 +128,7 @@ def _read_table(request: _Request) -> tuple[Trials, np.ndarray | None]:
         batched["shrinkage"] = shares, shares.ndim
     problems = problems.broadcast_with(batched, [metric for metric, _ in limits.sides])
     if shares is not None:
-        faults = shrinkage_faults(problems.layout.per_row(shares, shares.ndim))
-        if faults and not problems.layout.points:
-            raise OutOfRangeError(faults[min(faults)])
-        problems = problems.without(faults)
+        problems = without_bad_shrinkage(problems, shares)
     problems = _without_empty_patterns(problems, name)
 
     bounds = limits.bounds(problems.layout)
@@ -144,7 +140,10 @@ def _read_table(request: _Request) -> tuple[Trials, np.ndarray | None]:
 
 
 def _solve(trials: Trials, request: _Request) -> Solved:
-    """Search every problem, under a bar that counts the problems of a table or the trials of a single problem."""
+    """Search every problem, and return the values found with the model's results at them.
+
+    The progress bar counts the problems of a table, or the trials of a single problem.
+    """
     count = trials.problems.layout.count
     total, unit = (count, "problems") if count > 1 else (None, "trials")
     with watching(trials.problems.model.name, request.progress, total, unit) as watch:
@@ -156,7 +155,7 @@ def _solve(trials: Trials, request: _Request) -> Solved:
 
         if count == 1:
             trials.on_trials = watch.advance
-        line, trials = pace(trials, request.low, request.high, request.costly, request.sign, record_best)
+        line, trials = plan_search(trials, request.low, request.high, request.costly, request.sign, record_best)
         hopeless = out_of_reach(trials, line) if request.sign > 0 else np.zeros(count, bool)
         return solve_all(trials, line, request.sign, hopeless, watch, record_best)
 

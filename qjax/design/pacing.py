@@ -45,7 +45,7 @@ def _is_fast_when_compiled(trials: Trials, number: float) -> bool:
     return time.perf_counter() - start < _COSTLY_SECONDS
 
 
-def _pace_function(
+def _plan_for_function(
     trials: Trials, low: Any, high: Any, costly: bool | None, sign: int, after_round: AfterRound
 ) -> tuple[Line, Trials]:
     """Return the line and the trials for a plain function. Its first problem is solved sparingly, to see their cost.
@@ -85,12 +85,12 @@ def _preview(problems: Problems) -> Problems | None:
     return problems.with_values(changes)
 
 
-def pace(
+def plan_search(
     trials: Trials, low: Any, high: Any, costly: bool | None, sign: int, after_round: AfterRound
 ) -> tuple[Line, Trials]:
     """Return the line to search, and the trials that suit its cost. `low`, `high` and `costly` are the user's."""
     if not trials.problems.model.is_declared:
-        return _pace_function(trials, low, high, costly, sign, after_round)
+        return _plan_for_function(trials, low, high, costly, sign, after_round)
     line = model_line(trials, low, high, costly)
     if not line.costly:
         return line, trials

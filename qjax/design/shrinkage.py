@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from qjax._errors import OutOfRangeError
 from qjax._numerics.ranges import as_numbers
 from qjax._tables.quantities import quantity
+from qjax.design.problems import Problems
 
 _ROUND_OFF = 1e-12  # 21 / (1 - 0.3) is 30.000000000000004 in float64, and must not be rounded up to 31
 
@@ -23,7 +25,7 @@ def read_shrinkage(given: Any) -> np.ndarray:
     return as_numbers("shrinkage", cells).astype(float)
 
 
-def shrinkage_faults(shares: np.ndarray) -> dict[int, str]:
+def _faults(shares: np.ndarray) -> dict[int, str]:
     """Return the reason why each of a row of shares that lies outside [0, 1) cannot be used, by its place."""
     faults = {}
     in_range = (shares >= 0) & (shares < 1)
@@ -32,6 +34,14 @@ def shrinkage_faults(shares: np.ndarray) -> dict[int, str]:
         hint = f'; for {share:g} per cent, write "{share:g}%" or {share / 100:g}' if 1 <= share < 100 else ""
         faults[place] = f"shrinkage must be in [0, 1), got {share:g}{hint}"
     return faults
+
+
+def without_bad_shrinkage(problems: Problems, shares: np.ndarray) -> Problems:
+    """Skip the rows of a table of points whose share is outside [0, 1). Among plain arrays, such a share raises."""
+    faults = _faults(problems.layout.per_row(shares, shares.ndim))
+    if faults and not problems.layout.points:
+        raise OutOfRangeError(faults[min(faults)])
+    return problems.without(faults)
 
 
 def scheduled(agents: Any, shares: Any) -> np.ndarray:
