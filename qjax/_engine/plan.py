@@ -154,7 +154,11 @@ class Plan:
         return {name: self.traced[name][region[axis]]}
 
     def _kernel(self, group: Group, sizes: Rows) -> Kernel:
-        """Return the compiled code of a group: point by point, or with each row crossed with these `sizes`."""
+        """Return the compiled code of a group.
+
+        `sizes` is empty, and each point is then computed alone. Or it holds one column of sizes, all of which each row
+        of the other arguments computes in one pass.
+        """
         program, num_rows = group.program, group.num_points
         for name in sizes:
             program = one_pass_program(program, self.traced[name])

@@ -94,7 +94,10 @@ def _repeat(tree: Any, count: int) -> Any:
 
 
 def _scatter(free: Any, count: int, seed: int) -> Any:
-    """Return `count` encoded starts: the given one, and pairs on opposite sides of it, ever further away."""
+    """Return `count` starts along a new first axis: `free`, and pairs on opposite sides of it, ever further away.
+
+    `free` is the pytree of the variables as unconstrained numbers, which is how the optimiser sees them.
+    """
     rng = np.random.default_rng(seed)
     pair = (np.arange(count) + 1) // 2
     signed_distance = 2 * pair / max(pair[-1], 1) * (-1) ** np.arange(count)

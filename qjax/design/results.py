@@ -98,10 +98,10 @@ def _text(value: Any, digits: str = ".6g") -> str:
         for name, field in fields.items():
             entry = getattr(value, name)
             if entry is not None:
-                entries[name] = f"<shape {np.shape(entry)}>" if field.distribution else _text(entry)
+                entries[name] = f"<shape {np.shape(entry)}>" if field.distribution else _text(entry, digits)
         return _as_call(type(value).__name__, entries)
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key!r}: {_text(entry)}" for key, entry in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {_text(entry, digits)}" for key, entry in value.items()) + "}"
     if isinstance(value, np.ndarray | np.generic):
         style: Any = {"float_kind": lambda x: format(x, digits)}
         return np.array2string(np.asarray(value), 100, separator=", ", threshold=150, formatter=style)

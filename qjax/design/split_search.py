@@ -35,9 +35,11 @@ class SplitOutcome(NamedTuple):
 class SplitSearch:
     """Evaluates each split once, and keeps the best that the budget allows.
 
+    A split is the whole units of each link, the secondary last.
+
     Args:
-        measure_for: returns a function that evaluates the model at any of the given splits, from any thread.
-        bounds: the signed bound of each limit.
+        measure_for: takes splits (split, link), and returns a `Measure` for any of them, which any thread may call.
+        bounds: the most that each limit's signed value may be. A lower limit has its metric and its bound negated.
         budget: what may be bought.
         max_trials: about how many evaluations a thorough search can afford.
         report: is called after each batch of evaluations, with their number and the best outcome so far.

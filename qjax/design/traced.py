@@ -238,7 +238,11 @@ class FunctionResponse(Response):
 def trace_function(
     function: AnyModel, name: str, fixed: Mapping[str, Any], low: float, high: float, vectors: Collection[str] | None
 ) -> TracedProblems:
-    """Trace a plain function at one problem. An array in `fixed` is a batch unless the function needs it whole."""
+    """Return the batch of problems that a plain function and `fixed` describe, traced once for all of them.
+
+    An array in `fixed` is a batch unless the function needs it whole. The number that is searched for replaces the
+    argument `name`, or scales it if it is a vector.
+    """
     if not low <= high:
         raise ValueError(f"no value of {name} lies between low={low:g} and high={high:g}")
     values = keys.put({} if "." in name else {name: 1.0}, fixed)

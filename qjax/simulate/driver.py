@@ -139,7 +139,10 @@ class _WarmUpRound(NamedTuple):
 
 
 def run(process: Process, key: Array, events: Array, replications: int) -> Measured:
-    """Warm up in rounds of doubling length until the levels settle, then total `events` more in each replication."""
+    """Return each replication's totals over `events` events, which follow a warm-up.
+
+    The warm-up goes in rounds of doubling length, until the means of the process's levels stop drifting.
+    """
 
     def block(key: Array, state: Any) -> tuple[Any, dict[str, Any]]:
         draws = process.draw(key)
@@ -186,5 +189,5 @@ def run(process: Process, key: Array, events: Array, replications: int) -> Measu
 
     level, spread = _levels(end.totals, blocks)
     # The mean of n independent observations varies n times less than one does. The slowest level sets n.
-    looks = jnp.minimum(1 + ratio(spread, level.var(0, ddof=1), jnp.inf).min(), events)
-    return Measured(end.totals, replications * looks, ~_drifts(level, end.before, spread, 1e-5))
+    effective_samples = jnp.minimum(1 + ratio(spread, level.var(0, ddof=1), jnp.inf).min(), events)
+    return Measured(end.totals, replications * effective_samples, ~_drifts(level, end.before, spread, 1e-5))

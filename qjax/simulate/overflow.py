@@ -46,9 +46,16 @@ class _OverflowState(NamedTuple):
 
 
 def _process(loads: Array, demands: tuple[int, ...], room: Array, speed: Speed, places: int) -> Process:
-    """Return the process of the links. `loads` is (primary, class); `room` is units by link, the secondary last.
+    """Return the process of the links, whose events are arrivals and the ends of calls.
 
     Each call present is picked at rate 1, and then ends with the chance of its speed, which is 1 where none queues.
+
+    Args:
+        loads: the erlangs, as (primary, class).
+        demands: the units that a call of each class holds.
+        room: the units of each link with its queue, the secondary last.
+        speed: gives the rate at which a call ends, from the calls in its link.
+        places: the most calls that all links together can hold.
     """
     primaries, classes = loads.shape
     sizes, offered = jnp.array(demands, float), loads.sum()
@@ -88,15 +95,16 @@ def _process(loads: Array, demands: tuple[int, ...], room: Array, speed: Speed, 
         return _OverflowState(n + change, calls, shadow, roster), record
 
     def tally(draws: tuple[Array, Array], record: tuple[Array, ...]) -> dict[str, Any]:
-        (u, stream), (n, free, overflows, lost, met) = draws, record
+        (u, stream), (n, free, overflows, lost, still_held) = draws, record
         time = holding_time(offered + n)
         by_stream = {
             "arrived": u * (offered + n) < offered,
             "overflowed": overflows,
             "lost": lost,
-            "pairs": overflows * met,
+            "pairs": overflows * still_held,  # of overflowed calls that overlap, which give the variance
         }
-        added = {"level": n[:, None], "time": time, "shut": time[:, None, None] * (free[:, :, None] < sizes)}
+        time_without_room = time[:, None, None] * (free[:, :, None] < sizes)  # (event, link, class)
+        added = {"level": n[:, None], "time": time, "shut": time_without_room}
         return added | {name: Binned(stream, weight, loads.size) for name, weight in by_stream.items()}
 
     return Process(start, draw, step, tally)

@@ -72,9 +72,9 @@ def _differentiable(evaluate: Callable[..., Any], multiply: Callable[[Any, Any],
 
 
 def _by_convolution(w: Array, n: Array) -> tuple[Array, Array]:
-    """Return Σ_{k<n} w^{*k}/k! and w^{*n}/n!, up to one common factor. Both are by units, as the sequence w is.
+    """Return Σ_{k<n} w^{*k}/k! and w^{*n}/n!, up to one common factor. w and both results have one axis, the units.
 
-    This is recursion (3) of the signals paper, rescaled at each step.
+    This is recursion (3) of the paper on signals (`literature.SIGNALS`), rescaled at each step.
     """
     convolve = convolver(w)
 

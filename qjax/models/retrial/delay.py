@@ -135,14 +135,14 @@ def _direct(system: Channel, chain: TaggedChain, at: Array) -> Array:
     if not isinstance(service, ROUGH):
         return jnp.zeros_like(at)
 
-    def level(row: Any) -> Array:
+    def given_others(row: Any) -> Array:
         others, found = row
         theta, rate = system.interruptions(others + 1), _event_rate(system, others)
         served = partial_transform(service, theta, at, 0.0)
         retried_too_late = partial_transform(service, theta, at, rate)
         return found.idle * served + found.busy * system.retry / rate * (served - retried_too_late)
 
-    return lax.map(level, (chain.others, chain.found)).sum()
+    return lax.map(given_others, (chain.others, chain.found)).sum()
 
 
 def _delay_laws(system: Channel, at: Array) -> tuple[tuple[Array, Array], Array, Array]:
