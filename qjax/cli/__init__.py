@@ -53,7 +53,7 @@ def _run(args: argparse.Namespace) -> int:
 
     from qjax._backend.cache import compilation_cached
     from qjax._tables.disk import local_path
-    from qjax.cli.output import check_paths
+    from qjax.cli.output import check_paths, outliving_the_reader
     from qjax.cli.plugins import plugged_in
 
     for name, value in vars(args).items():
@@ -62,7 +62,9 @@ def _run(args: argparse.Namespace) -> int:
     plugins = [local_path(path, "plugin") for path in args.plugin]
     check_paths(args, plugins)
     uncached = args.no_cache or os.environ.get("QJAX_NO_CACHE", "0") not in ("", "0") or args.command == "models"
+    writes_files = getattr(args, "output", None) or getattr(args, "plot", None)
     with (
+        outliving_the_reader() if writes_files else contextlib.nullcontext(),
         _terminal_manners(),
         jax.enable_x64(True),
         contextlib.nullcontext() if uncached else compilation_cached(),

@@ -1,6 +1,8 @@
 """`qjax eval`, `qjax models`, and what all commands share."""
 
+import contextlib
 import json
+import os
 import shlex
 import subprocess
 import sys
@@ -98,3 +100,19 @@ def test_every_model_is_described_with_an_example_that_reads_back(command, model
     text = command(f"models {model.name}").out
     assert all(name in text for name in (*model.parameters, *model.fields, example_command(model)))
     assert plain(read_values(model, shlex.split(example_command(model))[3:])) == plain(model.example)
+
+
+@pytest.mark.parametrize(
+    ("line", "table"),
+    [
+        ("eval erlang_b load=20 servers=30", ""),
+        ("sweep s.toml", "[grid]\nservers = [30]"),
+        ("design s.toml", '[design]\ntask = "smallest"\nname = "servers"\nlimits = 0.01'),
+    ],
+)
+def test_files_are_written_although_the_reader_of_a_pipe_has_left(command, tmp_path, line, table):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w", buffering=1) as pipe, contextlib.redirect_stdout(pipe), contextlib.redirect_stderr(pipe):
+        command(f"{line} -o out.csv", f'model = "erlang_b"\n[fixed]\nload = 20\n{table}')
+    assert "0.00845749834" in (tmp_path / "out.csv").read_text()
