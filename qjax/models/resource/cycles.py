@@ -150,9 +150,11 @@ def aggregate(events: Events, tables: HoldingTables, guess: Guess) -> tuple[Arra
     """
     law = guess.weights[:, None] * guess.shapes
     ending = departures(tables, guess)
+    # Scaled before its product: XLA's GPU compiler cannot tile a product that reads `ending` in its transposed layout.
+    signalled = events.signal_rate * ending
     flows_by_step = {
         1: dot(events.arrival_rates, law)[:, None] * events.admit,
-        0: events.signal_rate * dot(ending, events.redraw),
+        0: dot(signalled, events.redraw),
         -1: ending * (1 + events.signal_rate * events.too_large),
     }
     flows = flows_by_step[1] + flows_by_step[0] + flows_by_step[-1]
