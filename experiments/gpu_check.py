@@ -7,6 +7,7 @@ the host must wait for the device, and the device memory. It shows no speed.
 import re
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 from unittest import mock
 
@@ -14,7 +15,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from experiments.benchmarks.workloads import EVERY, Workload
+from experiments.benchmarks.workloads import EVERY, PRIORITY, SIGNALS_CHAIN, Workload
 from qjax._backend import devices
 from qjax._backend.machine import readable_bytes
 from qjax._messages import unknown
@@ -44,6 +45,11 @@ A100 = {
     "cuda_compute_capability": "{ major: 8 }",
 }
 _LAUNCHED = {"fusion", "custom-call", "fft", "copy", "sort", "dot", "convolution", "scatter"}
+# The options of a model that compile to another program than its benchmark does.
+_VARIANTS = {
+    'with `method="fast"`': SIGNALS_CHAIN.varied(POINTS, method="fast"),
+    "with a whole jump table": replace(PRIORITY.varied(POINTS, jump=np.full((50, 51), 0.3)), axes={"jump.0.0": (0, 1)}),
+}
 
 
 def _on_card() -> jax.NamedSharding:
@@ -115,8 +121,11 @@ def main(names: list[str]) -> None:
     print("Launches, waits of the host and device memory, for one block in float64.\n")
     print("| Model | Points | Value | Gradient | The sweep's kernel |\n|---|---|---|---|---|")
     for name in names or catalogue():
-        print(f"| `{name}` | {' | '.join(_row(works.get(name) or _example(name)))} |", flush=True)
-        jax.clear_caches()
+        rows = {f"`{name}`": works.get(name) or _example(name)}
+        rows |= {f"`{name}` {option}": work for option, work in _VARIANTS.items() if work.model == name}
+        for label, work in rows.items():
+            print(f"| {label} | {' | '.join(_row(work))} |", flush=True)
+            jax.clear_caches()
 
 
 if __name__ == "__main__":
