@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from qjax.cli import interrupts
+from qjax.cli import interrupts, pipes
 from qjax.cli.parser import Location, parse
 
 _BROKEN_PIPE = 141
@@ -53,7 +53,7 @@ def _run(args: argparse.Namespace) -> int:
 
     from qjax._backend.cache import compilation_cached
     from qjax._tables.disk import local_path
-    from qjax.cli.output import check_paths, outliving_the_reader
+    from qjax.cli.output import check_paths
     from qjax.cli.plugins import plugged_in
 
     for name, value in vars(args).items():
@@ -64,7 +64,7 @@ def _run(args: argparse.Namespace) -> int:
     uncached = args.no_cache or os.environ.get("QJAX_NO_CACHE", "0") not in ("", "0") or args.command == "models"
     writes_files = getattr(args, "output", None) or getattr(args, "plot", None)
     with (
-        outliving_the_reader() if writes_files else contextlib.nullcontext(),
+        pipes.outliving_the_reader() if writes_files else contextlib.nullcontext(),
         _terminal_manners(),
         jax.enable_x64(True),
         contextlib.nullcontext() if uncached else compilation_cached(),
@@ -101,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("interrupted", message)
         return interrupts.INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        pipes.silence(sys.stdout)
         return _BROKEN_PIPE
     except Exception as error:
         if os.environ.get("QJAX_TRACEBACK"):

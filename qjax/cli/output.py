@@ -1,13 +1,10 @@
 """What every command shares in its output: aligned tables on the terminal, and paths that are checked first."""
 
 import argparse
-import contextlib
-import os
 import re
-import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 
@@ -29,32 +26,6 @@ def print_table(rows: Iterable[Sequence[Any]], header: Sequence[str] | None = No
         last_lines = [_CONTROL.sub(" ", line) for line in last.split("\n")]
         line_break = "\n" + " " * len(start)
         print((start + line_break.join(last_lines)).rstrip())
-
-
-class _OptionalStream:
-    """Passes text to a stream, and discards it once the reader of a pipe has left."""
-
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-    def write(self, text: str) -> int:
-        try:
-            self._stream.write(text)
-            self._stream.flush()
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
-        return len(text)
-
-
-@contextlib.contextmanager
-def outliving_the_reader() -> Iterator[None]:
-    """Let a command go on to write its files after a reader of its output, such as `head`, has seen enough."""
-    output, messages = _OptionalStream(sys.stdout), _OptionalStream(sys.stderr)
-    with contextlib.redirect_stdout(output), contextlib.redirect_stderr(messages):
-        yield
 
 
 def check_paths(args: argparse.Namespace, plugins: Sequence[Path]) -> None:
