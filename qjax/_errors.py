@@ -13,5 +13,9 @@ class TooLargeError(ValueError):
     """A request needs more memory, disk or time than there is. Raised before anything is allocated."""
 
 
+class FullDeviceError(TooLargeError):
+    """A device has run out of memory while it computed."""
+
+
 class SweepWarning(UserWarning):
     """Some points of a sweep, or some rows of a table of problems, have no trustworthy result."""

@@ -22,6 +22,7 @@ LAYERS = [
     "models",
     "simulate",
     "_tables",
+    "_limits",
     "design",
     "sweep",
     "cli",

@@ -86,18 +86,15 @@ def memory_limit() -> int:
     return int(min(_granted_memory(), _address_space()))
 
 
-def require_memory(needed: float, what: str, advice: str, device_has: int | None = None) -> None:
-    """Raise a TooLargeError if `needed` bytes exceed three quarters of the host's memory, or of `device_has` bytes.
+def require_memory(needed: float, what: str, advice: str) -> None:
+    """Raise a TooLargeError if `needed` bytes exceed three quarters of the host's memory.
 
     The message begins with `what` and ends with `advice`.
     """
-    if needed <= _ALWAYS_THERE:
-        return
-    limit = device_has or memory_limit()
-    if needed > 0.75 * limit:
-        owner = "the device has" if device_has else "this process may use"
+    if needed > _ALWAYS_THERE and needed > 0.75 * memory_limit():
         raise TooLargeError(
-            f"{what} would need about {readable_bytes(needed)} of memory, and {owner} {readable_bytes(limit)}. {advice}"
+            f"{what} would need about {readable_bytes(needed)} of memory, and this process may use "
+            f"{readable_bytes(memory_limit())}. {advice}"
         )
 
 

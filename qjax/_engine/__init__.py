@@ -6,7 +6,16 @@ similar sizes. Each group has a `Program`, which says what to compute at one row
 program and runs it on blocks of rows. `in_threads` spreads chunks of rows over the cores, and stops them on Ctrl-C.
 """
 
-from qjax._engine.evaluation import call_rows, check_rows, cost, evaluate, evaluate_sizes, has_one_pass, traceable
+from qjax._engine.evaluation import (
+    call_rows,
+    check_rows,
+    cost,
+    evaluate,
+    evaluate_sizes,
+    has_one_pass,
+    seconds_per_row,
+    traceable,
+)
 from qjax._engine.interface import AnyModel, Point
 from qjax._engine.model import Model, all_single, model, models_called
 from qjax._engine.plain import PlainFunction, as_model
@@ -36,6 +45,7 @@ __all__ = [
     "models_called",
     "progress_bar",
     "raise_if_stopped",
+    "seconds_per_row",
     "take",
     "traceable",
 ]

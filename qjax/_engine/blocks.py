@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from qjax._backend.compiler import FUSES_LOOPS
-from qjax._backend.devices import device_memory
+from qjax._backend.devices import device_memory, is_cpu
 from qjax._backend.machine import cores, memory_limit
 from qjax._declare import Tuning
 
@@ -41,6 +41,9 @@ DEVICE_SHARE = 1 / 8
 MAX_CHUNK_BYTES = 2**24
 """The most results in a block on an accelerator, and in a chunk that is stored or sent."""
 
+MAX_REDUCED_BYTES = 2**28
+"""The most results in a block that an accelerator reduces itself, so that they never travel."""
+
 
 def _power_of_two_below(limit: float) -> int:
     """Return the greatest power of two that does not exceed `limit`, and at least 1."""
@@ -49,14 +52,14 @@ def _power_of_two_below(limit: float) -> int:
 
 def max_block_for(num_rows: float, device: Any) -> int:
     """Return the largest block for so many rows. It moves in steps, so that similar work shares compiled code."""
-    if device.platform == "cpu":
+    if is_cpu(device):
         return next((block for block in SMALL_BLOCKS if num_rows <= 4 * block), NO_LIMIT)
     return min(_power_of_two_below(2 * num_rows - 1), NO_LIMIT)
 
 
 def max_block_for_retry(num_rows: int, device: Any) -> int:
     """Return the largest block for the rows that need a costlier method, whose number changes from call to call."""
-    if device.platform == "cpu":
+    if is_cpu(device):
         return 4 if num_rows < 64 else 32
     return 8 ** math.ceil(math.log(max(num_rows, 8), 8))
 

@@ -55,6 +55,13 @@ def evaluate(
     return plan.compute(grid.whole)
 
 
+def seconds_per_row(model: AnyModel, values: Mapping[str, Any], row: Rows, metrics: Sequence[str]) -> float:
+    """Return about how long one core takes for these metrics at a table of one `row`; 0 for a plain function."""
+    if isinstance(model, PlainFunction):
+        return 0.0
+    return Plan(model, values, Grid([row]), row, metrics=_sorted(metrics)).work().core_seconds
+
+
 def _plan_with_sizes(
     model: AnyModel, values: Mapping[str, Any], rows: Rows, sizes: np.ndarray, metrics: Any, **options: Any
 ) -> Plan:

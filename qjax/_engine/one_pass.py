@@ -50,7 +50,7 @@ def one_pass_program(program: Program, sizes: np.ndarray) -> Program:
     """
     fields = program.model.fields
     metrics = program.metrics or tuple(name for name, field in fields.items() if not field.distribution)
-    if any(name in fields and fields[name].distribution for name in metrics):
+    if any(name in fields and fields[name].distribution for name in (*metrics, *program.judged)):
         raise UnknownMetricError("a pass over all sizes gives no whole distribution")
     assert program.model.all_sizes is not None
     greatest = max(int(sizes.max()), 1)

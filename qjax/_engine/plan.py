@@ -1,20 +1,25 @@
 """Sorts the points of a grid into groups that share compiled code, and computes any region of it."""
 
+import functools
+import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax._backend.devices import devices
+from qjax._backend.devices import devices, on_cpu
+from qjax._backend.placement import Work
 from qjax._declare import Declaration, keys
 from qjax._engine import blocks, groups
-from qjax._engine.grid import Grid, Region, region_shape
+from qjax._engine.feed import Feed, Sent
+from qjax._engine.grid import Grid, Part, Region, outer_index, region_shape
 from qjax._engine.interface import AnyModel
-from qjax._engine.kernel import Arrays, Kernel, kernel_for
+from qjax._engine.kernel import Arrays, Kernel, Traced, kernel_for, traced_for
 from qjax._engine.one_pass import one_pass_program, takes_one_pass
 from qjax._engine.program import Program, UnknownMetricError, Variable
 from qjax._engine.rows import Rows, lengthened, take
+from qjax._engine.tiles import over_tiles, results_of
 from qjax._errors import OutOfRangeError, TooLargeError
 from qjax._numerics.special import precision
 from qjax._status import Status
@@ -27,7 +32,15 @@ class Group(NamedTuple):
 
     program: Program
     operands: dict[str, Any]
-    num_points: int
+    parts: tuple[Part, ...]
+    """Its rows along each axis of the grid, with their traced columns. The group is every combination of them."""
+
+
+class _Prepared(dict[Any, tuple[Feed, Traced]]):
+    """The feed and the traced program of each group. They are no part of a pickled plan."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Prepared, ()
 
 
 class Plan:
@@ -40,6 +53,7 @@ class Plan:
         inputs: those columns of the grid that the model takes, by key.
         metrics: the result fields to keep. None keeps all but whole distributions.
         gradients: the keys to differentiate by.
+        judged: further result fields that limits bear on. They get no gradients.
         static: keys whose values a plain function needs as Python values.
         rounded: the keys that a search changes from call to call. A size among them gets one of a few array bounds.
         batch: the rows by which to choose the blocks. By default, those that there are.
@@ -54,13 +68,17 @@ class Plan:
         *,
         metrics: tuple[str, ...] | None = None,
         gradients: tuple[str, ...] = (),
+        judged: tuple[str, ...] = (),
         static: Collection[str] = (),
         rounded: Collection[str] = (),
         batch: int | None = None,
     ) -> None:
         """Split the inputs into static and traced ones, group the points that share code, and find the outputs."""
         self.model, self.fixed, self.grid, self.batch = model, fixed, grid, batch
-        self.metrics, self.gradients, self.rounded = metrics, gradients, rounded
+        self.metrics, self.gradients, self.judged, self.rounded = metrics, gradients, judged, rounded
+        self.chunk_box = grid.shape
+        """The largest region that will be computed at once. An accelerator's blocks are no larger."""
+        self._sent = Sent()
         dtype = precision().dtype
         self.static = {key: inputs[key] for key in model.static_keys(fixed, inputs, dtype, static)}
         self.traced = {key: model.as_operand(key, inputs[key], dtype) for key in inputs if key not in self.static}
@@ -74,47 +92,49 @@ class Plan:
         classes = self._size_classes()
         if classes:
             self._group_by(self.static | classes)
-        kernels = self.kernels()
-        self.variables = {name: _longest([k.variables[name] for k in kernels]) for name in kernels[0].variables}
+        outlines = [self._prepare(group)[1].outline for group in filter(None, self.groups)]
+        self.variables = {name: _longest([one.variables[name] for one in outlines]) for name in outlines[0].variables}
 
     def _group_by(self, columns: Mapping[str, np.ndarray]) -> None:
         """Make a group for each combination of the values of `columns`. It is None if they are out of range."""
-        self._labels: dict[int, np.ndarray] = {}
-        members = {}
-        for axis in sorted({self.grid.axis_of[key] for key in columns}):
-            on_axis = [column for key, column in columns.items() if self.grid.axis_of[key] == axis]
-            self._labels[axis], first_rows = groups.label_rows(on_axis)
-            members[axis] = groups.members_of(self._labels[axis], len(first_rows))
-        self._label_counts = tuple(map(len, members.values()))
-        if math.prod(self._label_counts) > MAX_GROUPS:
+        wholes, members = [], []
+        for axis, length in enumerate(self.grid.shape):
+            wholes.append(Part(range(length), self._on_axis(self.traced, axis)))
+            on_axis = list(self._on_axis(columns, axis).values())
+            labels, first_rows = groups.label_rows(on_axis) if on_axis else (np.zeros(0), ())
+            members.append(groups.members_of(labels, len(first_rows)) if len(first_rows) > 1 else [])
+        count = math.prod(len(own) or 1 for own in members)
+        if count > MAX_GROUPS:
             raise TooLargeError(
-                f"{', '.join(columns)} take {math.prod(self._label_counts):,} distinct values, each compiled by "
-                f"itself, and the limit is {MAX_GROUPS:,}. Sweep fewer of them."
+                f"{', '.join(columns)} take {count:,} distinct values, each compiled by itself, and the limit is "
+                f"{MAX_GROUPS:,}. Sweep fewer of them."
             )
+        self.parts = [list(map(whole.only, own)) or [whole] for whole, own in zip(wholes, members, strict=True)]
+        """The parts of each axis. `groups` has an entry for every combination of them, in row-major order."""
 
         self.groups: list[Group | None] = []
+        self._prepared = _Prepared()
         errors = []
-        for labels in np.ndindex(self._label_counts):
-            rows_by_axis = {axis: members[axis][label] for axis, label in zip(members, labels, strict=True)}
+        for parts in itertools.product(*self.parts):
             try:
-                self.groups.append(self._group(rows_by_axis))
+                self.groups.append(self._group(parts))
             except OutOfRangeError as error:
                 self.groups.append(None)
                 errors.append(error)
         if len(errors) == len(self.groups):
             raise errors[0]
 
-    def _group(self, rows_by_axis: Mapping[int, np.ndarray]) -> Group:
-        """Return the group of the points that have these rows along some axes, and any row along the others."""
-        axis_of = self.grid.axis_of
-        static = {key: column[rows_by_axis[axis_of[key]][:1]].tolist()[0] for key, column in self.static.items()}
-        columns = {
-            key: take(column, rows_by_axis.get(axis_of[key], slice(None))) for key, column in self.traced.items()
-        }
+    def _on_axis(self, columns: Mapping[str, Any], axis: int) -> Rows:
+        return {key: column for key, column in columns.items() if self.grid.axis_of[key] == axis}
+
+    def _group(self, parts: tuple[Part, ...]) -> Group:
+        """Return the group of every combination of the rows in these parts."""
+        first_rows = {key: parts[self.grid.axis_of[key]].rows[0] for key in self.static}
+        static = {key: self.static[key][row : row + 1].tolist()[0] for key, row in first_rows.items()}
+        columns = {key: parts[self.grid.axis_of[key]].table[key] for key in self.traced}
         setup, operands = self.model.prepare({**self.fixed, **static}, columns, self.gradients, self.rounded)
-        lengths = [len(rows_by_axis[axis]) if axis in rows_by_axis else n for axis, n in enumerate(self.grid.shape)]
-        program = Program(self.model, setup, self.metrics, self.gradients).with_effort(0)
-        return Group(program, operands, math.prod(lengths))
+        program = Program(self.model, setup, self.metrics, self.gradients, self.judged).with_effort(0)
+        return Group(program, operands, parts)
 
     def _size_classes(self) -> dict[str, np.ndarray]:
         """Return a class for each row of the sizes whose small values should not share code with their large ones."""
@@ -141,36 +161,56 @@ class Plan:
         if len(on_axis) > 1 or not all(takes_one_pass(g.program, g.operands, self.traced) for g in groups_in_range):
             return None
         try:
-            self._kernel(groups_in_range[0], self._sizes_in(self.grid.whole, axis))
+            self._feed_and_trace(groups_in_range[0], axis, self.grid.whole[axis])
         except UnknownMetricError:  # the pass leaves out a field that is wanted
             return None
         return axis
 
-    def _sizes_in(self, region: Region, axis: int | None) -> Rows:
-        """Return the sizes along `axis` in a region, as a column under their key. No axis gives no column."""
-        if axis is None or self.model.all_sizes is None:
-            return {}
-        name = self.model.all_sizes.size
-        return {name: self.traced[name][region[axis]]}
+    def _feed_and_trace(self, group: Group, size_axis: int | None, sizes: slice | None) -> tuple[Feed, Traced]:
+        """Return the input of a group, and its program as traced for that.
 
-    def _kernel(self, group: Group, sizes: Rows) -> Kernel:
-        """Return the compiled code of a group.
-
-        `sizes` is empty, and each point is then computed alone. Or it holds one column of sizes, all of which each row
-        of the other arguments computes in one pass.
+        Without a `size_axis` each point is computed alone. With one, a row is a combination of the other axes, and
+        computes the slice `sizes` of that axis in one pass.
         """
-        program, num_rows = group.program, group.num_points
-        for name in sizes:
-            program = one_pass_program(program, self.traced[name])
-            num_rows //= len(self.traced[name])
-        rows = {key: column for key, column in self.traced.items() if key not in sizes}
-        max_block = blocks.max_block_for(self.batch or num_rows, devices()[0])
-        return kernel_for(program, group.operands, rows, sizes, max_block)
+        key = id(group), size_axis, sizes and (sizes.start, sizes.stop)
+        if key not in self._prepared:
+            program, parts, crossed = group.program, list(group.parts), {}
+            if size_axis is not None:
+                all_sizes = parts.pop(size_axis).table
+                program, crossed = one_pass_program(program, *all_sizes.values()), take(all_sizes, sizes)
+            grid = Grid([part.table for part in parts], [len(part.rows) for part in parts])
+            feed = Feed(group.operands, grid, crossed, self._sent)
+            self._prepared[key] = feed, traced_for(program, feed)
+        return self._prepared[key]
+
+    def _prepare(self, group: Group, region: Region | None = None) -> tuple[Feed, Traced]:
+        """Return the input and the traced program with which a group computes a region; by default the whole grid."""
+        sizes = None if self.size_axis is None else (region or self.grid.whole)[self.size_axis]
+        return self._feed_and_trace(group, self.size_axis, sizes)
+
+    def row_axes(self) -> list[int]:
+        """Return the axes whose combinations are the rows of a kernel: all but that of a pass over all sizes."""
+        return [axis for axis in range(len(self.grid.shape)) if axis != self.size_axis]
+
+    def kernel(
+        self, group: Group, region: Region | None = None, max_bytes: float = blocks.MAX_CHUNK_BYTES
+    ) -> tuple[Kernel, Feed]:
+        """Return the compiled code of a group for the default device, and its input. `kernel_for` has `max_bytes`."""
+        feed, traced = self._prepare(group, region)
+        num_rows = feed.grid.size
+        if not on_cpu():  # a block is computed whole there, so the rest of a larger one would be padding
+            num_rows = math.prod(min(len(group.parts[axis].rows), self.chunk_box[axis]) for axis in self.row_axes())
+        return kernel_for(traced, blocks.max_block_for(self.batch or num_rows, devices()[0]), max_bytes), feed
 
     def kernels(self) -> list[Kernel]:
-        """Return the compiled code of each group that is in range, for the kind of device that is chosen now."""
-        sizes = self._sizes_in(self.grid.whole, self.size_axis)
-        return [self._kernel(group, sizes) for group in filter(None, self.groups)]
+        """Return the compiled code of each group that is in range, for the default device."""
+        return [self.kernel(group)[0] for group in filter(None, self.groups)]
+
+    def work(self) -> Work:
+        """Return the size of the whole computation. Its lanes are those of the group that takes longest."""
+        prepared = [self._prepare(group) for group in filter(None, self.groups)]
+        each = [Work(feed.grid.size * traced.seconds, feed.grid.size, traced.held) for feed, traced in prepared]
+        return Work(sum(one.core_seconds for one in each), max(each).lanes, max(one.held for one in each))
 
     def allocate(self, shape: tuple[int, ...]) -> Arrays:
         """Return uninitialised arrays for every output at points of this shape."""
@@ -183,46 +223,43 @@ class Plan:
 
     def compute(self, region: Region, into: Arrays | None = None) -> Arrays:
         """Return every output in `region`, with its axes first. `into` gives arrays of that shape to fill."""
-        shape = region_shape(region)
-        outputs = into or self.allocate(shape)
-        sizes = self._sizes_in(region, self.size_axis)
-        targets = outputs
-        crossed_shape: tuple[int, ...] = ()
-        if self.size_axis is not None:
-            # A row is then a combination of the other axes, and each output has the sizes as its first axis.
-            axis, crossed_shape = self.size_axis, (shape[self.size_axis],)
-            region = (*region[:axis], slice(0, 1), *region[axis + 1 :])
-            targets = {name: np.moveaxis(array, axis, len(shape) - 1) for name, array in outputs.items()}
-
-        count = math.prod(region_shape(region))
-        flat = {name: targets[name].reshape(count, *crossed_shape, *v.shape) for name, v in self.variables.items()}
-        columns = {key: column for key, column in self.traced.items() if key not in sizes}
-        rows = {key: self.grid.spread(key, column, region) for key, column in columns.items()}
-        for group, index in self._groups_in(region):
-            if group is None:
-                self.blank(flat, index)
-                continue
-            own_rows, own_count = (rows, count) if index is None else (take(rows, index), len(index))
-            for part, arrays in self._kernel(group, sizes).run(group.operands, own_rows, own_count, sizes):
-                for name, variable in self.variables.items():
-                    # A state beyond the end of a distribution has probability 0.
-                    fill = 0 if variable.field.distribution else variable.fill
-                    values = lengthened(arrays[name], crossed_shape + variable.shape, fill)
-                    flat[name][part if index is None else index[part]] = values
-        for name, target in targets.items():
-            if not np.may_share_memory(flat[name], target):  # the reshape had to copy
-                target[...] = flat[name].reshape(target.shape)
+        outputs = into or self.allocate(region_shape(region))
+        origin = [span.start for span in region]
+        for group, parts, own_region in self._groups_in(region):
+            found = [(own_region, None)] if group is None else self._tiles(group, region, own_region)
+            for tile, arrays in found:
+                index = outer_index([part.rows[span] for part, span in zip(parts, tile, strict=True)], origin)
+                if arrays is None:
+                    self.blank(outputs, index)
+                for name, values in (arrays or {}).items():
+                    outputs[name][index] = values
         return outputs
 
-    def _groups_in(self, region: Region) -> Iterator[tuple[Group | None, np.ndarray | None]]:
-        """Yield each group that has points in `region`, with their places in it. None stands for all places."""
-        if len(self.groups) == 1:
-            yield self.groups[0], None
-            return
-        labels = [self.grid.spread_along(axis, column, region) for axis, column in self._labels.items()]
-        group_of_point = np.ravel_multi_index(labels, self._label_counts)
-        for number in np.unique(group_of_point):
-            yield self.groups[number], np.flatnonzero(group_of_point == number)
+    def _groups_in(self, region: Region) -> Iterator[tuple[Group | None, list[Part], Region]]:
+        """Yield each group that has points in `region`: it, its parts, and where in those the points lie."""
+        present = []
+        for parts, wanted in zip(self.parts, region, strict=True):
+            spans = enumerate(part.span(wanted) for part in parts)
+            present.append([(label, span) for label, span in spans if span.start < span.stop])
+        for combination in itertools.product(*present):
+            number, own_parts = 0, []
+            for parts, (label, _) in zip(self.parts, combination, strict=True):
+                number = number * len(parts) + label
+                own_parts.append(parts[label])
+            yield self.groups[number], own_parts, tuple(span for _, span in combination)
+
+    def _tiles(self, group: Group, region: Region, own_region: Region) -> Iterator[tuple[Region, Arrays | None]]:
+        """Yield tiles that cover `own_region`, the group's share of `region`, each with its outputs in its shape."""
+        kernel, feed = self.kernel(group, region)
+        rows, size_axis = tuple(own_region[axis] for axis in self.row_axes()), self.size_axis
+        crossed_shape = kernel.traced.crossed_shape
+        for tile, arrays in over_tiles(kernel, feed, rows, functools.partial(results_of, kernel, feed)):
+            shaped = {}
+            for name, variable in self.variables.items():
+                values = lengthened(arrays[name], crossed_shape + variable.shape, variable.beyond_the_end)
+                values = values.reshape(region_shape(tile) + values.shape[1:])
+                shaped[name] = values if size_axis is None else np.moveaxis(values, len(tile), size_axis)
+            yield (tile if size_axis is None else (*tile[:size_axis], region[size_axis], *tile[size_axis:])), shaped
 
 
 def _longest(variables: Sequence[Variable]) -> Variable:

@@ -1,17 +1,16 @@
 """What to compute at one point: the chosen metrics of a model, their gradients, and a status."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qjax._backend import jaxprs
 from qjax._declare import Field, keys, named_leaves
 from qjax._engine.interface import AnyModel
 from qjax._messages import unknown
@@ -38,6 +37,11 @@ class Variable(NamedTuple):
         """The value that stands where there is no result."""
         return np.nan if self.dtype.kind in "fc" else self.dtype.type(0)
 
+    @property
+    def beyond_the_end(self) -> Any:
+        """The value of the entries that a point lacks, where others have more. A further state has probability 0."""
+        return 0 if self.field.distribution else self.fill
+
 
 class Outline(NamedTuple):
     """What tracing a program shows of it, before anything is compiled."""
@@ -47,6 +51,8 @@ class Outline(NamedTuple):
     """The bytes of the widest array on the way to the outputs."""
     has_barriers: bool
     """Whether the program uses `materialize`."""
+    operations: float
+    """About how many arithmetic operations one point takes."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,8 @@ class Program:
     """The result fields to keep. None keeps all but whole distributions."""
     gradients: tuple[str, ...] = ()
     """The keys to differentiate by."""
+    judged: tuple[str, ...] = ()
+    """Further result fields to give, for limits to bear on. They get no gradients unless they are metrics too."""
 
     @property
     def effort(self) -> int | None:
@@ -74,16 +82,20 @@ class Program:
         metrics, _ = self._evaluate(keys.put(self.model.arguments(self.setup, operands), row))
         return {name: value for name, (value, _) in metrics.items()}
 
+    def chosen(self, fields: Mapping[str, Field]) -> list[str]:
+        """Return the names of the metrics among a result's `fields`: those asked for, or all but distributions."""
+        return list(self.metrics or [name for name, field in fields.items() if not field.distribution] or fields)
+
     def _evaluate(self, values: dict[str, Any]) -> tuple[dict[str, tuple[Array, Field]], dict[str, Array]]:
         """Return each metric with its description, and the flags: `status`, and the effort that the point needs."""
         result, in_range, needs = self.model.point(self.setup, values)
         leaves = named_leaves(result, self.model.result_name, self.model.bare)
         found = {name: (jnp.asarray(value), field) for name, value, field in leaves}
-        for name in self.metrics or ():
+        for name in (*(self.metrics or ()), *self.judged):
             if name not in found:
                 raise UnknownMetricError(unknown("metric", name, found))
-        chosen = self.metrics or [name for name, (_, field) in found.items() if not field.distribution] or list(found)
-        metrics = {name: found[name] for name in chosen}
+        chosen = self.chosen({name: field for name, (_, field) in found.items()})
+        metrics = {name: found[name] for name in (*chosen, *self.judged)}
 
         has_nan = jnp.stack([jnp.isnan(value).any() for value, _ in metrics.values()]).any()
         status = jnp.where(has_nan, Status.NOT_A_NUMBER, Status.OK)
@@ -105,7 +117,8 @@ class Program:
             metrics, flags = self._evaluate(keys.put(values, moved))
             fields.update({name: field for name, (_, field) in metrics.items()})
             arrays = {name: value for name, (value, _) in metrics.items()}
-            return {name: value for name, value in arrays.items() if value.dtype.kind == "f"}, arrays | flags
+            real = {name: arrays[name] for name in self.chosen(fields) if arrays[name].dtype.kind == "f"}
+            return real, arrays | flags
 
         if not inputs:
             return evaluate({})[1]
@@ -152,10 +165,10 @@ class Program:
             outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(args))
             return dict(zip(sorted(shapes), outputs, strict=True))
 
-        equations = list(_equations(traced.jaxpr))
-        lengths = (math.prod(getattr(out.aval, "shape", ())) for equation in equations for out in equation.outvars)
-        has_barriers = any(equation.primitive.name == "optimization_barrier" for equation in equations)
-        return replay, Outline(variables, 8.0 * max(lengths, default=1), has_barriers)
+        jaxpr = traced.jaxpr
+        return replay, Outline(
+            variables, 8.0 * jaxprs.longest(jaxpr), jaxprs.has_barriers(jaxpr), jaxprs.operations(jaxpr)
+        )
 
 
 def _scalar_jacrev(function: Callable[..., Any], has_aux: bool) -> Callable[..., Any]:
@@ -173,10 +186,3 @@ def _axis_names(name: str, field: Field, count: int) -> tuple[str, ...]:
     """Return names for the `count` axes of an output: the declared ones last, and made-up ones for any before them."""
     declared = field.axes[max(len(field.axes) - count, 0) :]
     return tuple(f"{name}_axis{i}" for i in range(count - len(declared))) + declared
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    """Yield every equation of a jaxpr, at any depth."""
-    yield from jaxpr.eqns
-    for inner in jax.extend.core.subjaxprs(jaxpr):
-        yield from _equations(inner)

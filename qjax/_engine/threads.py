@@ -33,23 +33,21 @@ def raise_if_stopped() -> None:
         raise CancelledError
 
 
-def thread_devices(cpu_threads: int | None = None) -> list[Any]:
-    """Return the device of each thread. An accelerator takes one thread.
+def thread_devices(threads: int | None = None) -> list[jax.Device]:
+    """Return the device of each of so many threads; by default there is one for each core, or for each device.
 
-    A CPU takes `cpu_threads`, by default one for each core, because `vmap` alone keeps a loop on one core.
+    A CPU needs several because `vmap` alone keeps a loop on one core. On an accelerator some send and fetch while
+    another's call computes.
     """
     available = devices()
-    if available[0].platform != "cpu":
-        return available
-    count = cpu_threads or max(cores(), len(available))
-    return [available[i % len(available)] for i in range(count)]
+    return [available[i % len(available)] for i in range(threads or max(cores(), len(available)))]
 
 
 def in_threads(
     work: Callable[[Chunk], Result],
     chunks: Iterable[Chunk],
     collect: Callable[[Chunk, Result], Any],
-    cpu_threads: int | None = None,
+    threads: int | None = None,
 ) -> None:
     """Run `work(chunk)` in worker threads, and pass each result to `collect(chunk, result)` in this thread, in order.
 
@@ -57,7 +55,7 @@ def in_threads(
     ahead of the one that is awaited, so `chunks` may be a long generator. After an error or Ctrl-C no further chunk
     starts, and those that run end at their next `raise_if_stopped`.
     """
-    places = thread_devices(cpu_threads)
+    places = thread_devices(threads)
     idle_devices: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in places:
         idle_devices.put(device)

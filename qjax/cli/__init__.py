@@ -47,11 +47,13 @@ def _terminal_manners() -> Iterator[None]:
         yield
 
 
-def _run(args: argparse.Namespace) -> int:
-    """Check the paths, and run the subcommand in float64, with the cache and the plug-ins."""
+def _run(args: argparse.Namespace, owns_process: bool) -> int:
+    """Check the paths, and run the subcommand in float64 on its device, with the cache and the plug-ins."""
     import jax
 
     from qjax._backend.cache import compilation_cached
+    from qjax._backend.devices import explaining_full_device
+    from qjax._backend.placement import for_command
     from qjax._tables.disk import local_path
     from qjax.cli.output import check_paths
     from qjax.cli.plugins import plugged_in
@@ -63,7 +65,12 @@ def _run(args: argparse.Namespace) -> int:
     check_paths(args, plugins)
     uncached = args.no_cache or os.environ.get("QJAX_NO_CACHE", "0") not in ("", "0") or args.command == "models"
     writes_files = getattr(args, "output", None) or getattr(args, "plot", None)
+    if args.device != "auto" and getattr(args, "scheduler", None):
+        raise ValueError("--device names a device of this machine, and with --scheduler the workers use their own")
+    checks_default_device = args.command == "check" and args.device == "auto"
     with (
+        for_command("default" if checks_default_device else args.device, owns_process),
+        explaining_full_device(),
         pipes.outliving_the_reader() if writes_files else contextlib.nullcontext(),
         _terminal_manners(),
         jax.enable_x64(True),
@@ -91,7 +98,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             interrupts.start_watchdog()
             with interrupts.leaving_at_once():
                 importlib.import_module(f"qjax.cli.{args.module}")
-        status = _run(args)
+        status = _run(args, owns_process)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt as stop:

@@ -13,8 +13,10 @@ import jax
 import numpy as np
 
 from qjax import design, models
+from qjax._backend.placement import describe_used
 from qjax._declare import Field, Number, keys
 from qjax._errors import SweepWarning
+from qjax._limits import Swept, names_metrics
 from qjax._messages import unknown
 from qjax._numerics.ranges import as_numbers
 from qjax._tables.laws import build_arguments, check_keys
@@ -24,7 +26,6 @@ from qjax._tables.results import require_sheet
 from qjax.cli.answers import Answer
 from qjax.cli.day import note_steady_times
 from qjax.cli.scenario import Scenario, blaming, read_scenario
-from qjax.design.limits import Swept
 
 NOT_MET = 3
 """The exit status when no problem has an answer that meets its limits."""
@@ -197,8 +198,7 @@ def _crossed(given: Scenario, grid: dict[str, np.ndarray]) -> tuple[Scenario, di
 
 def _warn_of_per_cent(given: Scenario, fields: Mapping[str, Field]) -> None:
     """Warn of a limit such as 2 on a probability, which every value meets or none does."""
-    names_metrics = isinstance(given.limits, dict) and not given.limits.keys() & {"min", "max"}
-    by_key = given.limits if names_metrics else dict.fromkeys(fields, given.limits)
+    by_key = given.limits if names_metrics(given.limits) else dict.fromkeys(fields, given.limits)
     for key, limit in by_key.items():
         above_one = [value for value in jax.tree.leaves(limit) if isinstance(value, int | float) and 1 < value <= 100]
         if above_one and fields.get(keys.root(key), Field()).probability:
@@ -244,6 +244,7 @@ def run(args: argparse.Namespace) -> int:
     if hasattr(answer.found, "summary") and np.ndim(answer.found.feasible) == 0:
         print(answer.found.summary, end="\n\n")
     answer.print()
+    print(f"\nComputed on {describe_used()}.")
     if given.tables["design"]["task"] in ("smallest", "largest") and not given.grid:
         note_steady_times(given, {name: value for name, (value, _) in answer.found.decision.items()})
     for line in answer.troubles():

@@ -57,6 +57,9 @@ def _commands(parser: argparse.ArgumentParser) -> dict[str, argparse.ArgumentPar
             "--plugin", metavar="FILE.py", action="append", default=[], help="import this file first, for its models"
         )
         shared.add_argument("--no-cache", action="store_true", help="do not keep or reuse compiled code")
+        shared.add_argument(
+            "--device", choices=("auto", "cpu", "gpu"), default="auto", help="by default, the faster for the work"
+        )
         return added
 
     def on_scenario(name: str, summary: str, output: str) -> argparse.ArgumentParser:

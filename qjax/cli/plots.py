@@ -9,6 +9,7 @@ import numpy as np
 from qjax._declare import Field, keys
 from qjax._declare.classes import CLASS
 from qjax._engine.grid import Region
+from qjax._limits import names_metrics
 from qjax._tables.cells import column_text
 from qjax._tables.labels import as_text
 from qjax._tables.plots import MAX_PANELS, RowSeries, rows_figure
@@ -17,7 +18,7 @@ from qjax._tables.plots.grid import GridSeries, PlotAxis, grid_figure
 from qjax._tables.reading import PointsFile
 from qjax.cli.scenario import Scenario
 from qjax.design.layout import Layout
-from qjax.design.limits import Limits
+from qjax.design.limits import TableLimits
 from qjax.sweep.dataset import entry_names
 from qjax.sweep.job import Arrays, Job
 from qjax.sweep.space import Axis
@@ -49,7 +50,7 @@ def _limits(
     only_result = list(given.fields or shapes)
     only_result = only_result if len(only_result) == 1 else []
     stated = given.limits
-    if not isinstance(stated, dict) or stated.keys() & {"min", "max"}:
+    if not names_metrics(stated):
         stated = {} if stated is None else dict.fromkeys(only_result, stated)
     stated = {key: limit for key, limit in stated.items() if keys.root(key) in shapes}
     columns = {}
@@ -58,7 +59,7 @@ def _limits(
         if keys.root(key) == "limits" and isinstance(values, np.ndarray) and keys.root(metric) in shapes:
             columns[metric] = values
     minimums = [name for name, field in fields.items() if field.more_is_better]
-    limits = Limits(stated, shapes, least=minimums, classes=given.classes, columns=columns)
+    limits = TableLimits(stated, shapes, least=minimums, classes=given.classes, columns=columns)
     bounds = limits.bounds(Layout((count or 1,))).T
     return [
         (key, np.where(np.isinf(bound), np.nan, sign * bound), sign < 0)

@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 from qjax import models
+from qjax._backend.placement import describe_used
 from qjax._declare import Field
 from qjax._errors import SweepWarning
 from qjax._tables.laws import check_keys
@@ -99,7 +100,8 @@ def run(args: argparse.Namespace) -> int:
     check_rows = require_sheet if as_workbook else None
     comparison = compare(compared, scenario.grid, scenario.fixed | run_arguments, scenario.metrics, check_rows)
 
-    print("{replications:,} replications of {events:,} events, seed {seed}\n".format(**settings))
+    print("{replications:,} replications of {events:,} events, seed {seed}".format(**settings))
+    print(f"Computed on {describe_used()}.\n")
     print_comparison(comparison)
     _warn_of_trouble(comparison)
     if args.output:

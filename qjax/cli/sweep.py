@@ -15,7 +15,6 @@ from qjax.sweep.job import Job
 from qjax.sweep.run import Run, require_room
 
 CONNECT_SECONDS = 10
-_MANY_POINTS = 10_000  # a sweep this large first computes one point alone, to time the compiling
 
 
 @contextlib.contextmanager
@@ -38,18 +37,19 @@ def _client(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _pace(run: Run, seconds: float, compiling: float | None) -> str:
-    """Return a sentence on how many points were computed and how fast. `compiling` is None if it was not timed."""
+def _pace(run: Run, began: float) -> str:
+    """Return sentences on how many points were computed, how fast and where, since the `perf_counter` time `began`."""
     earlier = run.job.space.size - run.computed
     if not run.computed:
         return f"All {earlier:,} points were in the store already."
+    seconds = time.perf_counter() - (run.compiled_at or began)
     rate = run.computed / seconds
     decimals = 0 if rate >= 100 else 2
     text = f"{run.computed:,} points in {seconds:.2f} s: {rate:,.{decimals}f} points/s, "
-    text += "compiling included." if compiling is None else f"after {compiling:.1f} s of compiling."
+    text += f"after {run.compiled_at - began:.1f} s of compiling." if run.compiled_at else "compiling included."
     if earlier:
         text += f" The store held the other {earlier:,}."
-    return text
+    return f"{text} Computed on {run.describe_devices()}."
 
 
 def run(args: argparse.Namespace) -> int:
@@ -71,23 +71,20 @@ def run(args: argparse.Namespace) -> int:
         plot_watcher, draw = sweep_plot(given, job, args.plot_as)
         watchers.append(plot_watcher)
 
-    compiling = None
     with _client(args.scheduler) as client:
-        running = Run(job, client, watchers=watchers)
-        if client is None and job.space.size >= _MANY_POINTS and len(job.programs) == 1:
-            job.compute((slice(0, 1),) * len(job.space.shape))
-            compiling = time.perf_counter() - began
-        if args.output:
-            run_to_file(running, args.output, given)
-        else:
-            require_room(job)  # it would stream, but so long a run that keeps nothing is a mistake
-            running.chunks(job.space.regions(running.box()), lambda *_: None)
-        seconds = time.perf_counter() - began - (compiling or 0)
+        running = Run(job, client, watchers=watchers, timed=True)
+        with running.placed():
+            if args.output:
+                run_to_file(running, args.output, given)
+            else:
+                require_room(job)  # it would stream, but so long a run that keeps nothing is a mistake
+                running.chunks(running.box(), lambda *_: None)
+        pace = _pace(running, began)
 
     summary.print_axes()
     print()
     summary.print_results()
-    print(f"\n{_pace(running, seconds, compiling)}", flush=True)
+    print(f"\n{pace}", flush=True)
     running.trouble.warn()
     if given.points:
         from qjax.cli.day import note_steady_times

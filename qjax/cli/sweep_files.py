@@ -64,7 +64,7 @@ def _to_csv(run: Run, path: Path) -> None:
     columns = _ChunkColumns(job, csv_writer.encode)
     require_disk(path, job.space.size * job.point_bytes * _TEXT_GROWTH, job.space.size)
     with csv_writer.stream(path, columns.headers) as append:
-        run.chunks(job.space.regions(run.box()), lambda *chunk: csv_writer.lines(columns(*chunk), path), append)
+        run.chunks(run.box(), lambda *chunk: csv_writer.lines(columns(*chunk), path), append)
 
 
 def _to_parquet(run: Run, path: Path) -> None:
@@ -81,7 +81,7 @@ def _to_parquet(run: Run, path: Path) -> None:
     first_point = (slice(0, 1),) * len(job.space.shape)
     schema = rows(first_point, job.allocate(region_shape(first_point))).schema
     with parquet.stream(path, schema, attributes(job), repeating=[*columns.inputs, "status"]) as append:
-        run.chunks(job.space.regions(run.bulk_box()), rows, append)
+        run.chunks(run.bulk_box(), rows, append)
 
 
 def _to_netcdf(run: Run, path: Path) -> None:
@@ -103,7 +103,7 @@ def _all_results(run: Run) -> dict[str, Column]:
         for name, values in arrays.items():
             found[name][region] = values
 
-    run.chunks(job.space.regions(run.box()), keep)
+    run.chunks(run.box(), keep)
     return {
         name: Column(name, found[name].reshape(job.space.size, *variable.shape), variable.field)
         for name, variable in job.variables.items()

@@ -9,6 +9,7 @@ along one `Line`; the others follow a gradient (`descent.py`) and then try whole
 subclass of `Design`. `required` and `admissible` stand apart: they are pure JAX functions, which can be differentiated.
 """
 
+from qjax._limits import at_least
 from qjax.design.curves import TradeOff, trade_off
 from qjax.design.day import DayStaffing, day_staffing
 from qjax.design.differentiable import admissible, required
@@ -16,7 +17,7 @@ from qjax.design.extremes import Extreme, largest, smallest
 from qjax.design.fitting import Fit, fit
 from qjax.design.general import Optimum, minimize
 from qjax.design.jump import JumpDesign, ThresholdPolicy, jump_probabilities
-from qjax.design.limits import Violation, at_least
+from qjax.design.limits import Violation
 from qjax.design.network import NetworkDesign, link_capacities
 from qjax.design.results import Design, DesignWarning, History
 from qjax.design.split import SplitDesign, capacity_split

@@ -10,8 +10,8 @@ import numpy as np
 
 from qjax._declare import fields_of, keys
 from qjax._engine import in_threads
+from qjax._limits import MARGIN, excess
 from qjax.design.arguments import metric_shapes
-from qjax.design.limits import MARGIN, excess
 from qjax.design.problems import FEW_ROWS, Problems
 from qjax.design.trials import Trials
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qjax.design.limits import excess
+from qjax._limits import excess
 from qjax.design.problems import Problems
 from qjax.design.trials import Trials
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qjax._limits import Swept
 from qjax._numerics.ranges import as_numbers
 from qjax.design import plots
-from qjax.design.limits import Swept
 from qjax.design.results import Design, in_float64
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from qjax._numerics.ranges import Range, as_numbers
 from qjax.design.day_order import find_restarts
 from qjax.design.day_search import METRICS, SIGNS, staff_intervals
 from qjax.design.extremes import smallest
-from qjax.design.limits import Limits
+from qjax.design.limits import TableLimits
 from qjax.design.problems import Problems, read_problems
 from qjax.design.progress import watching
 from qjax.design.results import Design, History, in_float64
@@ -75,14 +75,14 @@ class DayStaffing(Design):
 
 def _read_intervals(
     given: dict[str, Any], limits: Any, shrinkage: Any, points: Any, columns: Any
-) -> tuple[Problems, Limits, np.ndarray | None]:
+) -> tuple[Problems, TableLimits, np.ndarray | None]:
     """Return the intervals as a table of problems of `call_centre`, their limits, and each one's shrinkage if any."""
     fixed = {name: value for name, value in given.items() if value is not None}
     if points is None and "calls" in fixed:
         fixed["calls"] = np.atleast_1d(as_numbers("calls", fixed["calls"]))
     problems = read_problems(call_centre, fixed, {"agents": 1}, points, columns, _OPTIONS)
     shapes = dict.fromkeys(METRICS, ())
-    limited = Limits(limits, shapes, least=["service_level"], columns=problems.option_parts("limits"))
+    limited = TableLimits(limits, shapes, least=["service_level"], columns=problems.option_parts("limits"))
     if not any(sign == SIGNS[METRICS.index(name)] for name, sign in limited.sides):
         raise ValueError(f"limits must give the least service_level, or the most of one of: {', '.join(METRICS[1:])}")
 
@@ -98,7 +98,7 @@ def _read_intervals(
     return problems, limited, shares
 
 
-def _search_bounds(limits: Limits, problems: Problems) -> np.ndarray:
+def _search_bounds(limits: TableLimits, problems: Problems) -> np.ndarray:
     """Return the signed limits (interval, metric) that more agents help to meet, and inf where there is none."""
     bounds = np.full((problems.layout.count, len(METRICS)), np.inf)
     for (name, sign), own in zip(limits.sides, limits.bounds(problems.layout).T, strict=True):

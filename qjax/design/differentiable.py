@@ -17,12 +17,13 @@ from qjax._declare import keys
 from qjax._declare.classes import by_number, numbered, split_classes
 from qjax._engine import Model, all_single, as_model
 from qjax._engine.calls import broadcast_map
+from qjax._limits import Swept
 from qjax._numerics.ranges import REAL, as_numbers
 from qjax._numerics.roots import implicit_root
 from qjax._numerics.special import precision
 from qjax._tables.quantities import quantity
 from qjax.design.bracket import Bracket, Trial, crossing, holds, narrow, untried
-from qjax.design.limits import Limits, Swept
+from qjax.design.limits import TableLimits
 from qjax.design.traced import Metrics, Response, TracedProblems, trace_function, trace_model
 from qjax.models import resolve
 
@@ -44,7 +45,9 @@ def _read_limits(given: Any, problems: TracedProblems, classes: Sequence[str]) -
     one_result = jax.eval_shape(problems.response.metrics, problems.first_point(), 1.0)
     shapes = {name: value.shape for name, value in one_result.items()}
     stand_ins = jax.tree.map(lambda leaf: np.ones(leaf.shape) if is_traced(leaf) else leaf, given)
-    if not Limits(stand_ins, shapes, least=problems.more_is_better, classes=classes).sides:  # which names any mistake
+    if not TableLimits(
+        stand_ins, shapes, least=problems.more_is_better, classes=classes
+    ).sides:  # which names any mistake
         raise ValueError(f"limits is empty: give the most for at least one of {', '.join(shapes)}")
     names_metrics = hasattr(given, "keys") and all(keys.root(key) in shapes for key in given)
     by_key = by_number(dict(given), classes) if names_metrics else dict.fromkeys(shapes, given)

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qjax._backend.placement import placed
 from qjax._declare import Choice, Field, LawOf, Size, Static, keys
 from qjax._declare.classes import numbered, split_classes
 from qjax._engine import as_model, take
+from qjax._limits import excess
 from qjax._numerics.ranges import NON_NEGATIVE
 from qjax.design.guesses import is_whole
-from qjax.design.limits import Limits, excess
-from qjax.design.pacing import out_of_reach, plan_search
+from qjax.design.limits import TableLimits
+from qjax.design.pacing import out_of_reach, plan_search, work_of_search
 from qjax.design.problems import Problems, read_problems
 from qjax.design.progress import watching
 from qjax.design.results import Design, History, in_float64
@@ -70,7 +72,7 @@ class _Request(NamedTuple):
     shrinkage: Any = None
 
 
-def _read_limits(problems: Problems, name: str, given: Any) -> Limits:
+def _read_limits(problems: Problems, name: str, given: Any) -> TableLimits:
     """Return the user's limits. A size must not meet them by shutting the traffic out, so a model may add its own."""
     model = problems.model
     limits = problems.limits(given, implied=model.implied_limits if name in model.sizes else None)
@@ -157,7 +159,8 @@ def _solve(trials: Trials, request: _Request) -> Solved:
             trials.on_trials = watch.advance
         line, trials = plan_search(trials, request.low, request.high, request.costly, request.sign, record_best)
         hopeless = out_of_reach(trials, line) if request.sign > 0 else np.zeros(count, bool)
-        return solve_all(trials, line, request.sign, hopeless, watch, record_best)
+        with placed(lambda: work_of_search(trials, line)):
+            return solve_all(trials, line, request.sign, hopeless, watch, record_best)
 
 
 def _extreme(request: _Request) -> Extreme:

@@ -13,8 +13,9 @@ from jax.flatten_util import ravel_pytree
 
 from qjax._backend.executables import stored_jit
 from qjax._declare import Field, keys
+from qjax._limits import Sides, gather
 from qjax._numerics.ranges import PROBABILITY, REAL, Range, as_numbers
-from qjax.design.limits import Limits, Sides, Violation, gather
+from qjax.design.limits import TableLimits, Violation
 from qjax.design.problems import Problems, Rows, read_problems
 from qjax.design.progress import watching
 from qjax.design.results import Design, History, in_float64
@@ -146,7 +147,7 @@ def _least_squares(linearise: Callable[[np.ndarray], Any], start: np.ndarray) ->
     return min(runs, key=lambda pair: pair[0].cost)
 
 
-def _checked_targets(problems: Problems, measured: Limits) -> np.ndarray:
+def _checked_targets(problems: Problems, measured: TableLimits) -> np.ndarray:
     """Return the measurements with axes (observation, measurement), NaN where one is missing."""
     targets = measured.bounds(problems.layout)
     if np.isnan(targets).all():

@@ -12,10 +12,11 @@ from jax import Array
 
 from qjax._declare import Static, named_leaves
 from qjax._engine import in_blocks, take
+from qjax._limits import Sides, excess, gather
 from qjax.design import neighbours
 from qjax.design.descent import ROUNDS, Candidate, Descent, descend
 from qjax.design.layout import Layout
-from qjax.design.limits import Limits, Sides, Violation, excess, gather
+from qjax.design.limits import TableLimits, Violation
 from qjax.design.progress import Watch, watching
 from qjax.design.results import Design, History, in_float64
 from qjax.design.variables import Bounded, Whole, each, is_variable
@@ -217,7 +218,7 @@ def minimize(
     args = jax.tree.map(np.asarray, tuple(args))
     start = each("encode", variables)
     _, metrics, _ = jax.eval_shape(lambda *given: problem.parts(each("decode", variables, start), given), *args)
-    limited = Limits(limits, {name: leaf.shape for name, leaf in _named(metrics).items()})
+    limited = TableLimits(limits, {name: leaf.shape for name, leaf in _named(metrics).items()})
     for name, (bounds, axes) in limited.batched.items():
         if axes:
             raise ValueError(f"{name} has extra axes {bounds.shape[:axes]}, but minimize solves one problem")

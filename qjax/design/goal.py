@@ -10,8 +10,9 @@ from jax import Array
 
 from qjax._declare import keys
 from qjax._declare.classes import numbered
+from qjax._limits import Sides, Swept, excess, gather
 from qjax.design.descent import Descent, descend
-from qjax.design.limits import Limits, Sides, Swept, excess, gather
+from qjax.design.limits import TableLimits
 from qjax.design.problems import Batched, Problems, Rows
 from qjax.design.progress import Watch
 
@@ -53,8 +54,8 @@ class Goal:
     problems: Problems
     label: str
     """What the objective is called."""
-    terms: Limits
-    limits: Limits
+    terms: TableLimits
+    limits: TableLimits
     weights: np.ndarray
     """With axes (row, term)."""
     bounds: np.ndarray

@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from qjax._backend.placement import Work
 from qjax._declare import keys
-from qjax._engine import models_called, take
+from qjax._engine import models_called, seconds_per_row, take
 from qjax._engine.probing import REFUSALS
+from qjax._limits import MARGIN
 from qjax.design.costly import CostlyTrials
-from qjax.design.limits import MARGIN
 from qjax.design.line import CHEAP_WINDOW, DENSE, Line, function_line, model_line, ripple_width
-from qjax.design.problems import Problems
+from qjax.design.problems import FEW_ROWS, Problems
 from qjax.design.results import DesignWarning, warn_caller
 from qjax.design.search import AfterRound, LineSearch
 from qjax.design.trials import Trials
@@ -22,6 +23,8 @@ from qjax.design.trials import Trials
 _BUDGET = 54  # trials in a given range, which leaves room under 60 for finding the shapes and for the final result
 _COSTLY_SECONDS = 3e-3  # a function that takes longer for one trial is costly
 _SCAN_SECONDS = 0.5  # what a costly function may spend on each scan for ripples
+_TRIALS_OF_CHEAP_SEARCH, _TRIALS_LIKE_ONE_PASS = 200, 10  # for each problem
+_HOST_SECONDS = 1e-7  # that the host spends on each trial, wherever the model runs
 _OVERLOAD = 100  # erlangs for each unit of the largest size, from which a problem is taken to be out of reach
 
 
@@ -95,6 +98,18 @@ def plan_search(
     if not line.costly:
         return line, trials
     return line, CostlyTrials(trials, _budget(line), _preview(trials.problems))
+
+
+def work_of_search(trials: Trials, line: Line) -> Work:
+    """Return the size of the search, by which its device is chosen. Few or costly problems go trial by trial."""
+    table = trials.problems
+    if line.costly or table.layout.count <= FEW_ROWS:
+        return Work(0.0, 1)
+    first = np.zeros(1, int)
+    typical = trials.argument(first, np.clip([float(DENSE)], line.low, line.high))
+    seconds = seconds_per_row(table.model, table.values, table.rows_of(first, typical), sorted(table.wanted))
+    num_trials = _TRIALS_LIKE_ONE_PASS if line.one_pass_high >= line.low else _TRIALS_OF_CHEAP_SEARCH
+    return Work(table.layout.count * num_trials * max(seconds - _HOST_SECONDS, 0), table.layout.count)
 
 
 def out_of_reach(trials: Trials, line: Line) -> np.ndarray:

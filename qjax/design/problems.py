@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from qjax import _engine
-from qjax._backend.devices import require_device_memory
+from qjax._backend.devices import on_cpu, require_device_memory
 from qjax._declare import Number, keys, named_leaves
 from qjax._declare.classes import split_classes
 from qjax._engine import AnyModel, Rows, take
@@ -18,7 +18,7 @@ from qjax._errors import OutOfRangeError, SweepWarning
 from qjax._tables.points import read_table
 from qjax.design.arguments import Arguments, Batched, is_within, read_arguments, sort_columns, table_shape
 from qjax.design.layout import Layout
-from qjax.design.limits import Limits
+from qjax.design.limits import TableLimits
 from qjax.design.results import warn_caller
 from qjax.models import resolve
 
@@ -26,7 +26,7 @@ __all__ = ["FEW_ROWS", "Batched", "Problems", "Rows", "read_problems"]
 
 FEW_ROWS = 256
 """For a table of up to this many problems, compiling takes longer than computing."""
-_SMALL_BATCH, _LARGE_BATCH = 128, 2048
+_SMALL_BATCH, _LARGE_BATCH, _ACCELERATOR_BATCH = 128, 2048, 2**15
 _GRADIENT_BYTES = 4  # times those of the values
 
 
@@ -78,10 +78,12 @@ class Problems:
         """Return the columns of one option, by what follows its name: `blocking` for `limits.blocking`."""
         return {key.partition(".")[2]: column for key, column in self.options.items() if keys.root(key) == option}
 
-    def limits(self, given: Any, noun: str = "limit", implied: Mapping[str, float] | None = None) -> Limits:
+    def limits(self, given: Any, noun: str = "limit", implied: Mapping[str, float] | None = None) -> TableLimits:
         """Read a user's limits, weights or measurements, together with those that the table of points holds."""
         minimums = [name for name, field in self.model.fields.items() if field.more_is_better and noun == "limit"]
-        return Limits(given, self.shapes, noun, minimums, self.layout.classes, self.option_parts(f"{noun}s"), implied)
+        return TableLimits(
+            given, self.shapes, noun, minimums, self.layout.classes, self.option_parts(f"{noun}s"), implied
+        )
 
     def broadcast_with(self, others: Batched, wanted: Collection[str]) -> "Problems":
         """Return the table that the arguments make with `others`, such as limits. Bad rows are skipped."""
@@ -170,7 +172,9 @@ class Problems:
 
     def _batch(self) -> int:
         """Return about how many rows the engine should expect in a call. A fixed number keeps its compiled code."""
-        return _SMALL_BATCH if self.layout.count <= FEW_ROWS else _LARGE_BATCH
+        if self.layout.count <= FEW_ROWS:
+            return _SMALL_BATCH
+        return _LARGE_BATCH if on_cpu() else _ACCELERATOR_BATCH
 
     def _metrics_for_sizes(self) -> list[str]:
         return sorted(self.wanted | ({"converged"} & self.shapes.keys()))

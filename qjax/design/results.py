@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from qjax._backend.devices import explaining_full_device
+from qjax._backend.placement import cpu_first
 from qjax._backend.tracing import is_staging, own_settings
 from qjax._declare import Field, fields_of
 from qjax.design import plots
@@ -39,7 +41,7 @@ def warn_caller(message: str, category: type[Warning]) -> None:
 
 
 def in_float64(search: Callable[P, T]) -> Callable[P, T]:
-    """Make a search run in float64, whatever the caller's setting, and refuse to run under a JAX transformation."""
+    """Make a search run in float64 and begin on the CPU, and refuse to run under a JAX transformation."""
     when_traced = (
         f"design.{search.__name__} searches with concrete values, so it cannot run under jit, vmap or grad. For a "
         "least or greatest value as a JAX function, use design.required or design.admissible. For many problems at "
@@ -55,6 +57,8 @@ def in_float64(search: Callable[P, T]) -> Callable[P, T]:
                 stack.enter_context(own_settings())
             except ValueError as error:  # JAX does not let a transformed function set its mesh
                 raise ValueError(when_traced) from error
+            stack.enter_context(cpu_first())
+            stack.enter_context(explaining_full_device())
             return search(*args, **kwargs)
 
     return scoped

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax._engine import in_threads, join_groups
+from qjax._limits import MARGIN, tightened
 from qjax.design.answers import results_at, with_distributions
 from qjax.design.every_size import first_top, scan_every_size
-from qjax.design.limits import MARGIN, tightened
 from qjax.design.line import DENSE, Line
 from qjax.design.progress import Watch
 from qjax.design.search import AfterRound, LineSearch, Outcome

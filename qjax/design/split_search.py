@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax._engine import in_threads
+from qjax._limits import excess
 from qjax.design.budget import Budget
-from qjax.design.limits import excess
 from qjax.design.neighbours import explore
 
 _MAX_NEIGHBOURS = 2000  # of one split, while exploring

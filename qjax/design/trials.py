@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from qjax._engine import Rows
-from qjax.design.limits import Limits, excess, tightened
+from qjax._limits import excess, tightened
+from qjax.design.limits import TableLimits
 from qjax.design.problems import Problems
 
 _SHUTS_OUT = 1e4  # added to the excess where the model's own limit fails, so that any value that keeps it comes nearer
@@ -29,7 +30,7 @@ class Trials:
     one_by_one = False
 
     def __init__(
-        self, problems: Problems, name: str, whole: bool, pattern: np.ndarray, limits: Limits, bounds: np.ndarray
+        self, problems: Problems, name: str, whole: bool, pattern: np.ndarray, limits: TableLimits, bounds: np.ndarray
     ) -> None:
         self.problems, self.name, self.whole, self.pattern = problems, name, whole, pattern
         self.limits, self.bounds = limits, bounds

@@ -1,5 +1,6 @@
 """Declares a simulator: a model that also takes a key and a run length, works in float64 and warns of trouble."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qjax._backend.placement import cpu_first
+from qjax._backend.sharding import is_on_mesh
 from qjax._backend.tracing import custom_jvp, is_staging, is_traced
 from qjax._declare import Key, Number, Parameter, Requirement, Setup, Size, Static, fields_of
 from qjax._engine import Model, Point
@@ -80,7 +83,7 @@ class Simulator(Model):
         """Run the simulation without warning of trouble. The caller should check the result's flags."""
         in_float64 = precision().bits == 64
         # A caller's `jit` lowers its program after this scope has ended, and so in its own precision.
-        with jax.enable_x64(in_float64 or not is_staging()):
+        with jax.enable_x64(in_float64 or not is_staging()), _placed((args, kwargs)):
             found = super().__call__(*args, **kwargs)
             if in_float64:
                 return found
@@ -93,6 +96,12 @@ class Simulator(Model):
         if message:
             warnings.warn(f"{self.name}: {message}", SimulationWarning, stacklevel=2)
         return found
+
+
+def _placed(arguments: Any) -> contextlib.AbstractContextManager[None]:
+    """Return the scope of a simulation. Its events come one by one, so it runs on the CPU unless it is traced."""
+    is_callers = is_staging() or is_traced(arguments) or is_on_mesh(arguments)
+    return contextlib.nullcontext() if is_callers else cpu_first()
 
 
 def _as_float32(array: Array) -> Array:

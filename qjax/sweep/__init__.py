@@ -50,6 +50,7 @@ def sweep(
         A Dataset with a variable per field and a `status` per point, which is 0 where all is well. A point out of
         range is NaN and is counted in one warning; a bad fixed value raises ValueError.
     """
+    from qjax._backend.placement import cpu_first
     from qjax._engine import as_model
     from qjax._tables.disk import local_path
     from qjax.models import resolve
@@ -62,10 +63,12 @@ def sweep(
     if path:
         # A store records what a function computes now, so code compiled before a global changed must not be reused.
         model = as_model(resolve(model)).without_compiled_code()
-    job = Job(model, grid, fixed, points, metrics, gradients, static, dtype, chunk_size, columns)
-    run = Run(job, client, progress)
-    if path:
-        run_to_store(run, path)
-    dataset = open_store(path, run.job) if path else run.in_memory()
-    run.trouble.warn()
+    with cpu_first():
+        job = Job(model, grid, fixed, points, metrics, gradients, static, dtype, chunk_size, columns)
+        run = Run(job, client, progress)
+        with run.placed():
+            if path:
+                run_to_store(run, path)
+            dataset = open_store(path, run.job) if path else run.in_memory()
+        run.trouble.warn()
     return dataset

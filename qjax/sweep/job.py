@@ -4,16 +4,17 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from qjax import models
-from qjax._backend.devices import devices
+from qjax._backend.devices import devices, on_cpu
 from qjax._backend.machine import cores, memory_limit, require_memory
+from qjax._backend.placement import Work
 from qjax._backend.tracing import own_settings
-from qjax._declare import keys
+from qjax._declare import Key, keys
 from qjax._declare.classes import CLASS, by_number, numbered, require_named, split_classes
 from qjax._engine import as_model, blocks
 from qjax._engine.grid import Region
@@ -36,11 +37,23 @@ One such call is too brief to be worth handing to a thread."""
 _LIGHT_THREADS = 2
 """Threads for each core with a light model. One computes while the other waits to be woken with its results."""
 
+_ACCELERATOR_THREADS = 8
+"""Threads for each accelerator. Copying results into new pages is the slowest step, and one thread cannot keep up."""
+
 _BULK_CALLS = 16
 """Calls of compiled code in a chunk that is stored or sent, so that its file or message costs little beside them."""
 
 _MANY_CHUNKS = 10**5
 """Beyond this many stored chunks, they grow towards `MAX_CHUNK_BYTES` however long each takes."""
+
+
+class Pace(NamedTuple):
+    """How much a device computes at a time. The size of chunks follows from it."""
+
+    block_points: int
+    call_points: int
+    is_light: bool
+    """Whether a call on a CPU is so brief that a chunk should take several."""
 
 
 def _names(given: Sequence[str] | str | None) -> tuple[str, ...]:
@@ -61,7 +74,10 @@ def _check_options(grid: Any, fixed: Any, dtype: np.dtype, chunk_size: int | Non
 
 
 class Job:
-    """Everything about a sweep but where it runs and where its results go. Takes the arguments of `qjax.sweep`."""
+    """Everything about a sweep but where it runs and where its results go.
+
+    It takes the arguments of `qjax.sweep`, and `judged`: further results to compute, for limits to bear on.
+    """
 
     def __init__(
         self,
@@ -75,6 +91,7 @@ class Job:
         dtype: Any = "float64",
         chunk_size: int | None = None,
         columns: Mapping[str, Any] | None = None,
+        judged: Sequence[str] = (),
     ) -> None:
         """Read and check the arguments, plan the evaluation, and name the outputs."""
         self.function = as_model(models.resolve(model))
@@ -89,27 +106,19 @@ class Job:
             {"fixed argument": self.fixed, "gradient key": self.gradients, "static key": _names(static)}
         )
 
-        # On an accelerator one block takes a whole chunk, so a chunk size that the user gave limits it.
-        is_limited = chunk_size is not None and chunk_size < self.space.size and devices()[0].platform != "cpu"
         options: dict[str, Any] = {"metrics": self.metrics, "gradients": self.gradients, "static": _names(static)}
         with self.settings():
-            self.plan = Plan(
-                self.function, self.fixed, self.space, self.inputs, batch=chunk_size if is_limited else None, **options
-            )
+            self.plan = Plan(self.function, self.fixed, self.space, self.inputs, judged=tuple(judged), **options)
+        if chunk_size:
+            self.plan.chunk_box = self._box(chunk_size, in_order=False)
         # An output that shares its name with an input gets another.
         taken = (*self.inputs, POINT)
-        self._labels = {name: f"{name}_result" if name in taken else name for name in self.plan.variables}
-        self.variables = {self._labels[name]: variable for name, variable in self.plan.variables.items()}
+        self.labels = {name: f"{name}_result" if name in taken else name for name in self.plan.variables}
+        self.variables = {self.labels[name]: variable for name, variable in self.plan.variables.items()}
         for variable in self.variables.values():
             if CLASS in variable.field.axes:
                 require_named(self.classes, variable.shape[variable.field.axes.index(CLASS)])
         self.point_bytes = sum(math.prod(v.shape) * v.dtype.itemsize for v in self.variables.values())
-
-        kernels = self.kernels()
-        self._block_bytes = max(kernel.held * kernel.block for kernel in kernels)
-        self._block_points = min(kernel.block * math.prod(kernel.crossed_shape) for kernel in kernels)
-        self._call_points = min(kernel.block * kernel.blocks * math.prod(kernel.crossed_shape) for kernel in kernels)
-        self._is_light = min(kernel.block for kernel in kernels) == blocks.MAX_CPU_BLOCK
         if chunk_size and chunk_size < self.space.size:
             needed = min(3 * cores() * chunk_size, self.space.size) * self.point_bytes
             require_memory(needed, f"chunks of {chunk_size:,} points", "Use a smaller chunk size, or the default.")
@@ -160,10 +169,29 @@ class Job:
         """What is compiled: one program for each group of points that is in range."""
         return [group.program for group in self.plan.groups if group is not None]
 
-    def cpu_threads(self) -> int:
-        """Return how many threads compute this job on a CPU: one or two for each core, as far as memory allows."""
-        wanted = max(cores() * (_LIGHT_THREADS if self._is_light else 1), len(devices()))
-        return max(min(wanted, int(memory_limit() / (4 * self._block_bytes))), 1)
+    def work(self) -> Work:
+        """Return the size of the job, by which its device is chosen. A simulator's steps never repay an accelerator."""
+        if any(isinstance(kind, Key) for kind in self.function.parameters.values()):
+            return Work(0.0, 0)
+        with self.settings():
+            return self.plan.work()
+
+    def pace(self) -> Pace:
+        """Return how much the default device computes at a time."""
+        kernels = self.kernels()
+        return Pace(
+            min(kernel.block * math.prod(kernel.traced.crossed_shape) for kernel in kernels),
+            min(kernel.capacity * math.prod(kernel.traced.crossed_shape) for kernel in kernels),
+            on_cpu() and min(kernel.block for kernel in kernels) == blocks.MAX_CPU_BLOCK,
+        )
+
+    def threads(self) -> int:
+        """Return how many threads compute this job. A CPU gets one or two for each core, as far as memory allows."""
+        if not on_cpu():
+            return len(devices()) * int(np.clip(cores() // len(devices()), 2, _ACCELERATOR_THREADS))
+        wanted = max(cores() * (_LIGHT_THREADS if self.pace().is_light else 1), len(devices()))
+        block_bytes = max(kernel.traced.held * kernel.block for kernel in self.kernels())
+        return max(min(wanted, int(memory_limit() / (4 * block_bytes))), 1)
 
     def box(self, in_order: bool = True) -> tuple[int, ...]:
         """Return the shape of a chunk: enough points for a call or a few, but few enough to share out among the cores.
@@ -171,36 +199,40 @@ class Job:
         With `in_order` each chunk is a run of points in row-major order, as the rows of a file must be. Without it, a
         chunk spans the axis that the model serves in one pass, wherever that axis is.
         """
-        calls = 1
-        if self._is_light:
-            calls = int(np.clip(blocks.MAX_CHUNK_BYTES // (self._call_points * self.point_bytes), 1, _LIGHT_CALLS))
+        pace, calls = self.pace(), 1
+        if pace.is_light:
+            calls = int(np.clip(blocks.MAX_CHUNK_BYTES // (pace.call_points * self.point_bytes), 1, _LIGHT_CALLS))
         shared_out = self.space.size // (4 * max(cores(), len(devices())))
-        return self._box(min(calls * self._call_points, max(self._block_points, shared_out)), in_order)
+        return self._box(min(calls * pace.call_points, max(pace.block_points, shared_out)), in_order)
 
-    def bulk_box(self, workers: int, in_order: bool = True) -> tuple[int, ...]:
-        """Return the shape of chunks that each cost a file or a message: larger than `box`, but enough to share out."""
-        size = self.space.size
-        efficient = max(_BULK_CALLS * self._call_points, size // _MANY_CHUNKS)
+    def bulk_box(self, workers: int, in_order: bool = True, pace: Pace | None = None) -> tuple[int, ...]:
+        """Return the shape of chunks that each cost a file or a message: larger than `box`, but enough to share out.
+
+        `pace` is that of the workers' devices, if they are not this machine's.
+        """
+        size, pace = self.space.size, pace or self.pace()
+        efficient = max(_BULK_CALLS * pace.call_points, size // _MANY_CHUNKS)
         shared_out = size // max(16, 4 * workers)
-        wanted = max(min(efficient, shared_out), self._block_points)
-        return self._box(min(wanted, blocks.MAX_CHUNK_BYTES // self.point_bytes), in_order)
+        wanted = min(max(min(efficient, shared_out), pace.block_points), blocks.MAX_CHUNK_BYTES // self.point_bytes)
+        whole_blocks = wanted - wanted % pace.block_points  # the rest of a block would be padding
+        return self._box(whole_blocks or wanted, in_order)
 
     def _box(self, max_points: int, in_order: bool) -> tuple[int, ...]:
         return self.space.box(int(self.chunk_size or max_points), None if in_order else self.plan.size_axis)
 
     def allocate(self, shape: tuple[int, ...]) -> Arrays:
         """Return uninitialised arrays for every output at points of this shape."""
-        return {self._labels[name]: array for name, array in self.plan.allocate(shape).items()}
+        return {self.labels[name]: array for name, array in self.plan.allocate(shape).items()}
 
     def compute(self, region: Region, device: Any = None, into: Arrays | None = None) -> Arrays:
         """Return every output in `region`. `into` gives arrays of its shape to fill."""
-        targets = into and {name: into[label] for name, label in self._labels.items()}
+        targets = into and {name: into[label] for name, label in self.labels.items()}
         with self.settings(), jax.default_device(device or devices()[0]):
             outputs = self.plan.compute(region, targets)
         if self.space.skipped:
             rows = np.arange(region[0].start, region[0].stop)
             self.plan.blank(outputs, np.isin(rows, list(self.space.skipped)))
-        return {self._labels[name]: array for name, array in outputs.items()}
+        return {self.labels[name]: array for name, array in outputs.items()}
 
     def explain(self, index: tuple[int, ...]) -> str:
         """Return the inputs at one point as text and, if the model can tell, why they are out of range."""

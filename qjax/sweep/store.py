@@ -50,6 +50,10 @@ class _Chunks:
         except FileNotFoundError:
             return False
 
+    def lacks(self, region: Region) -> bool:
+        """Whether the chunk has yet to be computed."""
+        return not self.has(region)
+
     def read(self, name: str, region: Region) -> np.ndarray:
         """Return one variable of a finished chunk."""
         variable = self.job.variables[name]
@@ -138,7 +142,7 @@ def run_to_store(run: Run, path: Path) -> None:
     advice = f"The finished chunks are safe in {path}; run the same sweep again to resume."
 
     def missing() -> Iterator[Region]:
-        return (region for region in job.space.regions(chunks.box) if not chunks.has(region))
+        return filter(chunks.lacks, job.space.regions(chunks.box))
 
     try:
         with contextlib.ExitStack() as stack:
@@ -150,7 +154,7 @@ def run_to_store(run: Run, path: Path) -> None:
                 _review(run, chunks)
             if left:
                 layout.record_version(path, sweep)
-                run.chunks(missing(), chunks.write, done=job.space.size - left)
+                run.chunks(chunks.box, chunks.write, is_missing=chunks.lacks, done=job.space.size - left)
     except KeyboardInterrupt as stop:
         stop.add_note(advice)
         raise
