@@ -240,7 +240,7 @@ class Answer:
 
     def _grid_figure(self) -> "Figure":
         """Return the answer against the first key of the grid, with a curve for each value of the second."""
-        from qjax.design import plots
+        from qjax.design.reports import plots
 
         found = self.found
         (first_key, first_values), *others = self.given.grid.items()

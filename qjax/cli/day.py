@@ -16,7 +16,7 @@ from qjax.models.erlang import call_centre_day
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from qjax.design.day import DayStaffing
+    from qjax.design.tasks.day.staffing import DayStaffing
 
 _PLANS = ("planned with the queue carried over", "planned from steady states")
 _LONG_CALLS = 0.2  # a handle time above this share of the period is long against it

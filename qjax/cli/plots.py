@@ -17,8 +17,8 @@ from qjax._tables.plots.figures import evenly_spaced, warn_of_left_out
 from qjax._tables.plots.grid import GridSeries, PlotAxis, grid_figure
 from qjax._tables.reading import PointsFile
 from qjax.cli.scenario import Scenario
-from qjax.design.layout import Layout
-from qjax.design.limits import TableLimits
+from qjax.design.problems.layout import Layout
+from qjax.design.problems.limits import TableLimits
 from qjax.sweep.dataset import entry_names
 from qjax.sweep.job import Arrays, Job
 from qjax.sweep.space import Axis

@@ -9,19 +9,20 @@ along one `Line`; the others follow a gradient (`descent.py`) and then try whole
 subclass of `Design`. `required` and `admissible` stand apart: they are pure JAX functions, which can be differentiated.
 """
 
+from qjax._errors import DesignWarning
 from qjax._limits import at_least
-from qjax.design.curves import TradeOff, trade_off
-from qjax.design.day import DayStaffing, day_staffing
-from qjax.design.differentiable import admissible, required
-from qjax.design.extremes import Extreme, largest, smallest
-from qjax.design.fitting import Fit, fit
-from qjax.design.general import Optimum, minimize
-from qjax.design.jump import JumpDesign, ThresholdPolicy, jump_probabilities
-from qjax.design.limits import Violation
-from qjax.design.network import NetworkDesign, link_capacities
-from qjax.design.results import Design, DesignWarning, History
-from qjax.design.split import SplitDesign, capacity_split
-from qjax.design.variables import Bounded, Simplex, Whole
+from qjax.design.descent.variables import Bounded, Simplex, Whole
+from qjax.design.problems.limits import Violation
+from qjax.design.reports.results import Design, History
+from qjax.design.tasks.day.staffing import DayStaffing, day_staffing
+from qjax.design.tasks.extremes import Extreme, largest, smallest
+from qjax.design.tasks.fit import Fit, fit
+from qjax.design.tasks.jump import JumpDesign, ThresholdPolicy, jump_probabilities
+from qjax.design.tasks.link_capacities import NetworkDesign, link_capacities
+from qjax.design.tasks.minimize import Optimum, minimize
+from qjax.design.tasks.required import admissible, required
+from qjax.design.tasks.split.task import SplitDesign, capacity_split
+from qjax.design.tasks.trade_off import TradeOff, trade_off
 
 __all__ = [
     "Bounded",

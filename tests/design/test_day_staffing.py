@@ -7,7 +7,7 @@ import pytest
 from experiments.day import simulate_day
 from qjax import SweepWarning, call_centre_day, design
 from qjax._tables.points import Points
-from qjax.design.day_order import find_restarts
+from qjax.design.tasks.day.order import find_restarts
 
 CALLS = np.array([15.0, 25, 30, 25, 19, 15])
 CENTRE = {"period": 900, "handle_time": 360, "within": 20}

@@ -8,7 +8,7 @@ from jax.sharding import PartitionSpec
 
 import qjax
 from qjax import design, dist
-from qjax.design.differentiable import admissible, required
+from qjax.design.tasks.required import admissible, required
 
 DEMANDS, HIGH, COUNT = (1, 7), 120, 48
 

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 import qjax
 from qjax import design
 from qjax._declare import Number
-from qjax.design import extremes
+from qjax.design.tasks import extremes
 from qjax.models import catalogue
 
 MODELS = [model for model in catalogue().values() if model.example and not model.name.startswith("simulate.")]

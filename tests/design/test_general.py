@@ -7,7 +7,8 @@ import pytest
 
 import qjax
 from qjax import design
-from qjax.design import Bounded, Simplex, Whole, descent
+from qjax.design import Bounded, Simplex, Whole
+from qjax.design.descent import driver as descent
 
 
 def _shares(values, weights, scale):
@@ -118,7 +119,7 @@ def test_ctrl_c_leaves_the_best_values_so_far(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("qjax.design.progress.Watch.advance", interrupt)
+    monkeypatch.setattr("qjax.design.reports.progress.Watch.advance", interrupt)
     with pytest.raises(KeyboardInterrupt, match=r"Best answer so far: variables\['x'\] = ") as stopped:
         design.minimize(lambda v: (v["x"] - 2) ** 2, {"x": 5.0}, starts=1)
     assert stopped.value.best["objective"] == pytest.approx((stopped.value.best["variables['x']"] - 2) ** 2)

@@ -78,7 +78,7 @@ def test_a_search_cut_short_says_what_to_try_and_ctrl_c_leaves_the_best_table(cu
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("qjax.design.progress.Watch.advance", interrupt)
+    monkeypatch.setattr("qjax.design.reports.progress.Watch.advance", interrupt)
     with pytest.raises(KeyboardInterrupt, match="Best answer so far: jump = ") as stopped:
         design.jump_probabilities(**problems)
     reached = qjax.priority.exact(**SYSTEM, jump=stopped.value.best["jump"][0]).low_loss

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from qjax.design.network import link_capacities
+from qjax.design.tasks.link_capacities import link_capacities
 from qjax.network import loss
 
 NETWORK = {"loads": [[3, 0.5], [2, 0], [1.5, 0.5], [0, 0]], "demands": [1, 2], "routes": [[0], [1], [0, 1], [1, 2]]}
@@ -46,7 +46,7 @@ def test_it_shows_its_rounds_and_ctrl_c_leaves_the_best_capacities(capsys, monke
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("qjax.design.progress.Watch.advance", interrupt)
+    monkeypatch.setattr("qjax.design.reports.progress.Watch.advance", interrupt)
     with pytest.raises(KeyboardInterrupt) as stopped:
         link_capacities(**NETWORK, max_blocking=0.02)
     assert (loss(**NETWORK, capacities=stopped.value.best["capacities"]).blocking <= 0.02).all()

@@ -9,7 +9,7 @@ import pytest
 
 import qjax
 from qjax import design
-from qjax.design.shrinkage import scheduled
+from qjax.design.problems.shrinkage import scheduled
 
 CENTRE = {"period": 3600, "within": 20}
 HOURS = pd.DataFrame({"Sector": list("BABAAC"), "Hour": [9, 9, 10, 10, 11, 9], "load": [5, 20.1, 9, 20.2, 3, 1]})

@@ -6,8 +6,8 @@ import scipy.stats
 
 from experiments.design import oracles, quality
 from qjax import design, multirate
-from qjax.design.budget import Budget
-from qjax.design.split_search import SplitSearch
+from qjax.design.tasks.split.budget import Budget
+from qjax.design.tasks.split.search import SplitSearch
 from tests.helpers import reference
 
 COUNT = 10
@@ -18,7 +18,7 @@ PROBLEMS["queues"][0] = 10
 @pytest.fixture
 def unchecked(monkeypatch):
     """Leaves out the check on the chain, which only warns and takes longer than the search."""
-    monkeypatch.setattr("qjax.design.split.check_on_chain", lambda *_: None)
+    monkeypatch.setattr("qjax.design.tasks.split.task.check_on_chain", lambda *_: None)
 
 
 @pytest.mark.usefixtures("unchecked")
@@ -115,7 +115,7 @@ def test_a_search_by_the_gradient_leaves_no_better_neighbour_and_tries_few(seed)
 
 @pytest.mark.slow
 def test_the_gradient_of_the_chain_leads_to_the_optimum_of_enumeration(monkeypatch):
-    monkeypatch.setattr("qjax.design.split._CHAIN_WORK", 1)
+    monkeypatch.setattr("qjax.design.tasks.split.task._CHAIN_WORK", 1)
     network = {"loads": [[8, 0, 8 / 3], [4, 2, 0]], "demands": [1, 2, 3], "queues": [10, 10]}
     found = design.capacity_split(**network, budget=36, costs=[1, 1, 1.5], model=multirate.overflow_chain)
     splits = oracles.affordable(np.array([1, 1, 1.5]), 36, 3)

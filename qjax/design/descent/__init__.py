@@ -1,0 +1,1 @@
+"""Searching many numbers: down a gradient, and then among whole neighbours."""

@@ -1,0 +1,1 @@
+"""Searching one number: the least or greatest value at which the limits hold."""

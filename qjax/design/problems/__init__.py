@@ -1,0 +1,5 @@
+"""What a search is asked: a model, a table of its arguments, and limits on its metrics."""
+
+from qjax.design.problems.table import FEW_ROWS, Batched, Problems, Rows, read_problems
+
+__all__ = ["FEW_ROWS", "Batched", "Problems", "Rows", "read_problems"]

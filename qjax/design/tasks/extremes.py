@@ -1,0 +1,265 @@
+"""`smallest` and `largest`: the least size or the greatest load at which a model meets its limits."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qjax._backend.placement import placed
+from qjax._declare import Choice, Field, LawOf, Size, Static, keys
+from qjax._declare.classes import numbered, split_classes
+from qjax._engine import as_model, take
+from qjax._limits import excess
+from qjax._numerics.ranges import NON_NEGATIVE
+from qjax.design.line.chunks import Solved, passing_bounds, solve_all
+from qjax.design.line.planning import out_of_reach, plan_search, work_of_search
+from qjax.design.line.trials import Trials
+from qjax.design.problems import Problems, read_problems
+from qjax.design.problems.guesses import is_whole
+from qjax.design.problems.limits import TableLimits
+from qjax.design.problems.shrinkage import read_shrinkage, scheduled, without_bad_shrinkage
+from qjax.design.reports.progress import watching
+from qjax.design.reports.results import Design, History
+from qjax.design.reports.worst_rows import read_groups, worst_of_groups
+from qjax.design.tasks.scope import in_float64
+from qjax.dist import Law
+from qjax.models import resolve
+
+
+@dataclasses.dataclass(kw_only=True, repr=False)
+class Extreme(Design):
+    """The result of `smallest` and `largest`."""
+
+    name: str
+    value: Any
+    """What to pass as the argument `name`. If no value meets the limits, the one that comes nearest."""
+    scheduled: Any = None
+    """With `shrinkage`, how many to schedule so that `value` are at work."""
+    scale: Any = dataclasses.field(repr=False)
+    """The number that was searched: `value` itself, or the factor on a vector such as `loads`."""
+    axes: tuple[str, ...] = dataclasses.field(repr=False, default=())
+    """The names of the axes of a vector."""
+    rows: Any = dataclasses.field(repr=False, default=None)
+    """With `worst_by`, the position in the given table of each row that was kept."""
+
+    @property
+    def decision(self) -> dict[str, tuple[Any, Field]]:
+        decision = {self.name: (self.value, Field(axes=self.axes))}
+        if np.ndim(self.value) > np.ndim(self.scale):
+            decision["scale"] = self.scale, Field()
+        if self.scheduled is not None:
+            decision["scheduled"] = self.scheduled, Field(axes=self.axes)
+        return decision
+
+
+class _Request(NamedTuple):
+    """The arguments of `smallest` or `largest`, and `sign`: 1 for the least value and −1 for the greatest."""
+
+    sign: int
+    model: Any
+    name: str
+    limits: Any
+    fixed: Mapping[str, Any] | None
+    low: float | None
+    high: float | None
+    whole: bool | None
+    points: Any
+    columns: Mapping[str, Any] | None
+    progress: bool | None
+    worst_by: Any
+    vectors: Collection[str] | None
+    costly: bool | None
+    shrinkage: Any = None
+
+
+def _read_limits(problems: Problems, name: str, given: Any) -> TableLimits:
+    """Return the user's limits. A size must not meet them by shutting the traffic out, so a model may add its own."""
+    model = problems.model
+    limits = problems.limits(given, implied=model.implied_limits if name in model.sizes else None)
+    if limits.is_implied.all():
+        raise ValueError(f"limits is empty: give the most for at least one of {', '.join(problems.shapes)}")
+    return limits
+
+
+def _read_pattern(problems: Problems, name: str) -> np.ndarray:
+    """Return what the searched number multiplies in each problem: 1, or the given value of a vector."""
+    given = keys.get(problems.values, name)
+    kind = problems.model.parameters.get(keys.root(name))
+    is_table_of_law = isinstance(kind, LawOf) and not isinstance(given, Law) and np.size(given) > 1
+    if isinstance(given, Law | str) or isinstance(kind, Choice) or is_table_of_law:
+        raise ValueError(f"{name} is not a number; name one of its parameters instead, such as '{name}.mean'")
+    if np.ndim(given) == 0:
+        return np.ones(problems.layout.count)
+    pattern = problems.argument(name).astype(float)
+    NON_NEGATIVE.check(name, pattern)
+    return pattern
+
+
+def _without_empty_patterns(problems: Problems, name: str) -> Problems:
+    """Return the problems less those whose vector is all 0, and so has no proportions to keep."""
+    pattern = _read_pattern(problems, name)
+    empty = np.flatnonzero(~pattern.reshape(len(pattern), -1).any(1))
+    reason = f"{name} is scaled from its given value, which must have an entry above 0"
+    return problems.without(dict.fromkeys(empty.tolist(), reason))
+
+
+def _read_table(request: _Request) -> tuple[Trials, np.ndarray | None]:
+    """Return the trials of the request's table of problems, and each problem's shrinkage if any is given."""
+    if not isinstance(request.name, str):
+        raise ValueError(f"name must be the name of one argument, such as 'capacity', got {request.name!r:.60}")
+    model = as_model(resolve(request.model))
+    name = numbered(request.name, split_classes(model, request.fixed or {})[1])
+    whole = is_whole(model, name, request.sign) if request.whole is None else bool(request.whole)
+    start = max(request.low or 0, 1)
+    takes_shrinkage = request.sign > 0 and "shrinkage" not in model.__signature__.parameters
+    problems = read_problems(
+        model,
+        request.fixed,
+        {name: int(start) if whole else float(start)},
+        request.points,
+        request.columns,
+        ["limits", "shrinkage"] if takes_shrinkage else ["limits"],
+        scaled=True,
+        vectors=request.vectors,
+    )
+    limits = _read_limits(problems, name, request.limits)
+
+    batched, shares = dict(limits.batched), problems.options.get("shrinkage", request.shrinkage)
+    if shares is not None:
+        shares = read_shrinkage(shares)
+        batched["shrinkage"] = shares, shares.ndim
+    problems = problems.broadcast_with(batched, [metric for metric, _ in limits.sides])
+    if shares is not None:
+        problems = without_bad_shrinkage(problems, shares)
+    problems = _without_empty_patterns(problems, name)
+
+    bounds = limits.bounds(problems.layout)
+    if request.sign > 0 and isinstance(model.parameters.get(keys.root(name)), Size | Static):
+        # No call is lost or delayed where none comes, whatever the formula says of a first one.
+        bounds[np.ix_(problems.offered_traffic() == 0, limits.signs > 0)] = np.inf
+    trials = Trials(problems, name, whole, _read_pattern(problems, name), limits, bounds)
+    return trials, None if shares is None else problems.layout.per_row(shares, shares.ndim)
+
+
+def _solve(trials: Trials, request: _Request) -> Solved:
+    """Search every problem, and return the values found with the model's results at them.
+
+    The progress bar counts the problems of a table, or the trials of a single problem.
+    """
+    count = trials.problems.layout.count
+    total, unit = (count, "problems") if count > 1 else (None, "trials")
+    with watching(trials.problems.model.name, request.progress, total, unit) as watch:
+
+        def record_best(values: np.ndarray, violations: np.ndarray) -> None:
+            if count == 1 and np.isfinite(violations[0]):
+                best = int(values[0]) if trials.whole else values[0]
+                watch.record({trials.label: best}, feasible=violations[0] == 0)
+
+        if count == 1:
+            trials.on_trials = watch.advance
+        line, trials = plan_search(trials, request.low, request.high, request.costly, request.sign, record_best)
+        hopeless = out_of_reach(trials, line) if request.sign > 0 else np.zeros(count, bool)
+        with placed(lambda: work_of_search(trials, line)):
+            return solve_all(trials, line, request.sign, hopeless, watch, record_best)
+
+
+def _extreme(request: _Request) -> Extreme:
+    """Return the result of `smallest` or `largest`."""
+    trials, shares = _read_table(request)
+    problems, limits, layout = trials.problems, trials.limits, trials.problems.layout
+    groups = None if request.worst_by is None else read_groups(request.worst_by, layout)
+    problems.warn_of_skipped()
+    outcome, results = _solve(trials, request)
+
+    value = trials.argument(np.arange(layout.count), outcome.value)[trials.name]
+    fields = {
+        "value": value,
+        "scale": outcome.value.astype(int if trials.whole else float),
+        "scheduled": None if shares is None else scheduled(value.T, shares).T,
+        "metrics": results,
+        "converged": outcome.converged,
+        "history": History(outcome.history[..., 0], outcome.history[..., 1]),
+    }
+    stated, passing, kept_rows = limits.bounds(layout), passing_bounds(trials), None
+    if groups is not None:
+        worst_excess = excess(limits.values(problems.named(results), layout.count), passing, margin=0).max(1)
+        demand = request.sign * outcome.value / (1 if shares is None else 1 - shares)
+        kept_rows = worst_of_groups(groups, layout, demand, worst_excess)
+        layout, kept = layout.only(kept_rows)
+        fields, stated, passing = take((fields, stated, passing), kept)
+
+    verdict = limits.judge(problems.named(fields["metrics"]), layout, passing, stated)
+    fields = layout.shaped(fields)
+    axes = getattr(problems.model.parameters.get(keys.root(trials.name)), "axes", ())
+    headline = trials.label, fields["scale"]
+    return Extreme(name=trials.name, axes=axes, rows=kept_rows, headline=headline, layout=layout, **fields, **verdict)
+
+
+@in_float64
+def smallest(
+    model: Any,
+    name: str,
+    limits: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    *,
+    low: float | None = None,
+    high: float | None = None,
+    whole: bool | None = None,
+    points: Any = None,
+    columns: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    shrinkage: Any = None,
+    worst_by: Any = None,
+    vectors: Collection[str] | None = None,
+    costly: bool | None = None,
+) -> Extreme:
+    """Find the least value of one argument at which a model meets every limit, even where blocking is not monotone.
+
+    Args:
+        model: a qjax model, its dotted name, or a function of keyword arguments.
+        name: the argument to decide, or a part of one such as `"demand.mean"`. A vector keeps its proportions.
+        limits: the most for each metric, or `at_least(x)`. A plain number will do for a model with one result.
+        fixed: the other arguments. Leading axes of these and of the limits make a table of problems.
+        low, high: the range to search. For a function, `low` is 0 by default. With `high`, a costly model or function
+            is evaluated at most 60 times.
+        whole: whether the value is a whole number. By default a model's sizes are, and so is a function's `int`.
+        points: a DataFrame, a dict of columns or a list of dicts, one problem a row. Its columns are dotted keys, as
+            in `sweep`, and limits such as `limits.blocking`. A row with NaN or a value out of range is `skipped`.
+        columns: the header in `points` of each key that has one of your own, as in `{"loads.0": "Voice (Erl)"}`.
+        progress: show a bar. By default on in a terminal or notebook.
+        shrinkage: the share of scheduled time that is lost to breaks and absence, such as 0.3 or `"30%"`. It may be
+            a column of `points`. The result's `scheduled` is the value over 1 − shrinkage, rounded up.
+        worst_by: a header of `points`, a list of them, or a label for each row. Of the rows with one label, only the
+            most demanding is kept: the group's busy hour.
+        vectors: for a function, the arrays in `fixed` that it takes whole. Every other array is a table of problems.
+        costly: True makes few trials, and False makes many to find every ripple. By default their cost decides.
+    """
+    shared = model, name, limits, fixed, low, high, whole, points, columns, progress, worst_by, vectors, costly
+    return _extreme(_Request(1, *shared, shrinkage))
+
+
+@in_float64
+def largest(
+    model: Any,
+    name: str,
+    limits: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    *,
+    low: float | None = None,
+    high: float | None = None,
+    whole: bool | None = None,
+    points: Any = None,
+    columns: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    worst_by: Any = None,
+    vectors: Collection[str] | None = None,
+    costly: bool | None = None,
+) -> Extreme:
+    """Find the greatest value of one argument at which a model meets every limit. `smallest` describes the arguments.
+
+    A vector such as `loads` is scaled from its value in `fixed`. If the limits hold as far as the search goes,
+    `converged` is false. With `worst_by`, each group keeps the row whose greatest value is least.
+    """
+    shared = model, name, limits, fixed, low, high, whole, points, columns, progress, worst_by, vectors, costly
+    return _extreme(_Request(-1, *shared))
