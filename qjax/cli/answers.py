@@ -14,11 +14,13 @@ from qjax import design
 from qjax._declare import Field, keys
 from qjax._tables.cells import cell_text, column_text
 from qjax._tables.plots import RowSeries, new_panels
+from qjax._tables.plots.grid import FEW_VALUES
 from qjax._tables.reading import PointsFile
 from qjax._tables.results import TEXT_SUFFIXES, Column, ResultTable, write_table
 from qjax._tables.sources import STACKED_HEADER
 from qjax.cli.output import print_table
 from qjax.cli.scenario import Scenario
+from qjax.design.problems.grid import read_grid
 from qjax.sweep.frames import Fields, described_results, design_metrics
 
 if TYPE_CHECKING:
@@ -220,7 +222,8 @@ class Answer:
             return self._rows_figure()
         if self.grid:
             return self._grid_figure()
-        pictures = [getattr(self.found, name) for name in ("plot", "plot_convergence") if hasattr(self.found, name)]
+        names = ["plot_convergence"] if isinstance(self.found, design.Extreme) else ["plot", "plot_convergence"]
+        pictures = [getattr(self.found, name) for name in names if hasattr(self.found, name)]
         figure, panels = new_panels(len(pictures), 5.2)
         for draw, panel in zip(pictures, panels, strict=True):
             draw(panel)
@@ -239,11 +242,14 @@ class Answer:
         return file_figure(self.given.name, self._file, [decided, *asked])
 
     def _grid_figure(self) -> "Figure":
-        """Return the answer against the first key of the grid, with a curve for each value of the second."""
+        """Return the answer against the first key of the grid: a curve for each value of the second, or a map."""
         from qjax.design.reports import plots
 
         found = self.found
         (first_key, first_values), *others = self.given.grid.items()
+        if any(len(values) > FEW_VALUES for _, values in others):
+            label, answers = found.mapped
+            return plots.over_grid(read_grid(self.given.grid), label, answers, found.feasible)
         label, answers = found.headline
         heights = np.reshape(answers, (len(first_values), -1)).T
         feasible = np.reshape(found.feasible, (len(first_values), -1)).T

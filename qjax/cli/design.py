@@ -26,6 +26,7 @@ from qjax._tables.results import require_sheet
 from qjax.cli.answers import Answer
 from qjax.cli.day import note_steady_times
 from qjax.cli.scenario import Scenario, blaming, read_scenario
+from qjax.design.problems.grid import combinations
 
 NOT_MET = 3
 """The exit status when no problem has an answer that meets its limits."""
@@ -67,7 +68,7 @@ TASKS = {
 """Every task, by the name of its function in `qjax.design`."""
 
 _HEADER_SUFFIX = "_by"  # a key such as `worst_by` holds the header of a column of the points file
-_NOT_IN_SCENARIOS = ("model", "fixed", "optimizer", "points", "columns", "progress")
+_NOT_IN_SCENARIOS = ("model", "fixed", "optimizer", "grid", "points", "columns", "progress")
 _MAX_PROBLEMS = 100_000
 
 
@@ -100,8 +101,7 @@ def _takes(table: dict[str, Any]) -> tuple[Sequence[str], Sequence[str]]:
 def _columns(given: Scenario) -> dict[str, np.ndarray]:
     """Return a column for each key of `[grid]`, with a row for each point of the grid."""
     axes = {key: as_numbers(key, values) for key, values in given.grid.items()}
-    shape = tuple(len(values) for values in axes.values())
-    count = math.prod(shape)
+    count = math.prod(map(len, axes.values()))
     if count > _MAX_PROBLEMS:
         raise ValueError(f"the grid has {count:,} points, and qjax design solves at most {_MAX_PROBLEMS:,}")
     for key, values in axes.items():
@@ -109,8 +109,7 @@ def _columns(given: Scenario) -> dict[str, np.ndarray]:
         axes_of_one_value = len(kind.axes) if isinstance(kind, Number) else int(key in ("costs", "demands"))
         if values.ndim <= axes_of_one_value:
             raise ValueError(f"each value of {key} in [grid] must be a whole list, such as [[1, 2], [3, 4]]")
-    indices = np.indices(shape).reshape(len(axes), count)
-    return {key: values[index] for (key, values), index in zip(axes.items(), indices, strict=True)}
+    return combinations(axes)
 
 
 def _design_arguments(given: Scenario, task_name: str) -> dict[str, Any]:

@@ -39,7 +39,7 @@ def design_metrics(found: Design, names: Collection[str] | None = None) -> Field
 
 
 def _from_design(found: Design) -> "pandas.DataFrame":
-    """Return a row for each problem: the user's columns, the decision, the metrics and the verdict."""
+    """Return a row for each problem: the user's columns, the grid's keys, the decision, the metrics and the verdict."""
     import pandas
 
     layout = found.layout

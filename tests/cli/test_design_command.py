@@ -48,3 +48,10 @@ def test_each_scenario_asks_a_complete_question(path):
     given = read_scenario(path)
     task, _ = design._question(given, design._columns(given))
     assert task == given.tables["design"]["task"]
+
+
+def test_a_fine_grid_of_two_keys_is_drawn_as_a_map(command, tmp_path):
+    grid = "[grid]\nlimits.erlang_b = [0.01, 0.1]\nload = { start = 1, stop = 8, step = 1 }\n"
+    command("design s.toml --plot map.svg", SERVERS + grid)
+    picture = (tmp_path / "map.svg").read_text()
+    assert "<image" in picture and "limits.erlang_b" in picture

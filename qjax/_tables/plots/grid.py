@@ -161,7 +161,7 @@ def _draw_contours(panel: Any, axes: Sequence[PlotAxis], series: GridSeries, end
                 panel.text(*place, text, color=ink, fontsize=7, ha="center", va="center", bbox=box, clip_on=True)
 
 
-def _draw_heat_map(panel: Any, axes: Sequence[PlotAxis], series: GridSeries) -> None:
+def draw_heat_map(panel: Any, axes: Sequence[PlotAxis], series: GridSeries) -> None:
     """Draw a series over two axes, a probability on a log scale."""
     from matplotlib.colors import LogNorm
 
@@ -220,5 +220,5 @@ def grid_figure(
         elif kind == "curves":
             _draw_family(panel, axes, group[0])
         else:
-            _draw_heat_map(panel, axes, group[0])
+            draw_heat_map(panel, axes, group[0])
     return figure

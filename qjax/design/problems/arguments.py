@@ -12,10 +12,12 @@ from qjax._backend.executables import remembered
 from qjax._declare import Number, Setup, Static, keys, named_leaves
 from qjax._declare.classes import CLASS, require_named
 from qjax._engine import AnyModel, take
+from qjax._messages import unknown
 from qjax._numerics.ranges import as_numbers
 from qjax._tables.points import Points
 from qjax._tables.quantities import quantities
 from qjax.design.problems.guesses import result_shapes, table_arguments
+from qjax.design.problems.layout import Layout
 
 Batched = Mapping[str, tuple[Any, int]]
 """Values by name, each with the number of its leading axes that run over the problems."""
@@ -34,9 +36,15 @@ class Arguments(NamedTuple):
     """Whether a plain function that `vmap` cannot take may be given whole columns."""
 
 
-def table_shape(batched: Batched, points: Points | None) -> tuple[int, ...]:
+def table_shape(batched: Batched, layout: Layout) -> tuple[int, ...]:
     """Return the shape of the table of problems, to which the leading axes of all these values broadcast."""
+    points = layout.points
     shapes = {key: jax.tree.leaves(value)[0].shape[:axes] for key, (value, axes) in batched.items()}
+    if points and layout.grid:
+        for key, shape in shapes.items():
+            if shape not in ((), (len(points),), layout.batch):
+                raise ValueError(f"{key} has extra axes {shape}: with a grid, list its values in grid or points")
+        return layout.batch
     listed = ", ".join(f"{key} {shape}" for key, shape in shapes.items() if shape)
     try:
         batch = np.broadcast_shapes(*shapes.values())
@@ -55,22 +63,34 @@ def is_within(key: str, others: Collection[str]) -> bool:
 
 
 def sort_columns(
-    model: AnyModel, points: Points, decided: Collection[str], options: Collection[str], scaled: bool
+    model: AnyModel,
+    points: Points,
+    decided: Collection[str],
+    options: Collection[str],
+    scaled: bool,
+    inputs: Collection[str] = (),
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Return the columns of `points` that the model takes, and those that the search takes. The rest are labels.
 
     The column of a `decided` key is a label too, unless the key is a vector that is `scaled` from its given value.
+    The `inputs`, which are the keys of a grid, must not be labels.
     """
     accepted = model.__signature__.parameters
     argument_columns, option_columns = {}, {}
     for key, column in points.columns.items():
+        root = keys.root(key)
         declared_axes = getattr(model.parameters.get(key), "axes", ())
         is_in_vector = key not in decided or column.ndim > 1 or bool(declared_axes)
-        is_label = is_within(key, decided) and not (scaled and is_in_vector)
-        if keys.root(key) in options:
+        is_found_by_search = is_within(key, decided) and not (scaled and is_in_vector)
+        is_argument = model.accepts(root) if key in inputs else root in accepted
+        if root in options:
             option_columns[key] = quantities(column)
-        elif keys.root(key) in accepted and not is_label:
+        elif is_argument and not is_found_by_search:
             argument_columns[key] = quantities(column) if model.is_declared else column
+        elif key in inputs and is_argument:
+            raise ValueError(f"grid: {key} is what the search finds, so it cannot be given")
+        elif key in inputs:
+            raise ValueError("grid: " + unknown("key", root, [*accepted, *options]))
     if not argument_columns and not option_columns:
         raise ValueError(
             f"no column of points is an argument ({', '.join(accepted)}); found {list(points.columns)!r:.200}. "

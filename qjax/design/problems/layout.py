@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from qjax._declare import Field
+from qjax._tables.labels import as_text
 from qjax._tables.points import Points, take_reasons
 
 
@@ -27,6 +28,8 @@ class Layout:
     classes: tuple[str, ...] = ()
     bare: tuple[str, Field] = ("value", Field())
     """The name and description of a result that is one array."""
+    grid: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """The values of each key of the user's grid, each of which is an axis. `points` has a row for each position."""
 
     @functools.cached_property
     def kept(self) -> np.ndarray:
@@ -38,20 +41,28 @@ class Layout:
         """The number of rows."""
         return len(self.kept)
 
-    def place(self, row: Any) -> tuple[int, ...]:
+    def place(self, row: int | np.integer) -> tuple[int, ...]:
         """Return the index of a row's problem along each axis of the table."""
         return tuple(map(int, np.unravel_index(self.kept[row], self.batch)))
 
     def name(self, position: int) -> str:
         """Return the words by which the user knows the problem at a position."""
+        place = list(map(int, np.unravel_index(position, self.batch)))
+        words = []
         if self.points and self.points.index is not None:
-            return f"row {self.points.index[position]}"
-        return f"problem {list(map(int, np.unravel_index(position, self.batch)))}"
+            words.append(f"row {self.points.index[position]}")
+        for (key, values), index in zip(self.grid.items(), place[len(place) - len(self.grid) :], strict=True):
+            value = values[index]
+            words.append(f"{key} = {value:.6g}" if isinstance(value, float) else f"{key} = {as_text(value)}")
+        return ", ".join(words) or f"problem {place}"
 
     def per_row(self, value: np.ndarray, axes: int) -> np.ndarray:
         """Return an array with the rows first, from a value whose first `axes` axes broadcast to the table."""
         own_shape = value.shape[axes:]
-        flat = np.broadcast_to(value, self.batch + own_shape).reshape(math.prod(self.batch), *own_shape)
+        size = math.prod(self.batch)
+        is_column = self.grid and axes == 1  # the columns of a grid are flat already
+        spread = np.broadcast_to(value, ((size,) if is_column else self.batch) + own_shape)
+        flat = spread.reshape(size, *own_shape)
         return flat[self.kept] if self.skipped else flat
 
     def shaped(self, rows: Any) -> Any:
@@ -72,5 +83,5 @@ class Layout:
         """Return the layout of a table of just the problems at `positions`, and the old number of each of its rows."""
         points = self.points.take(positions) if self.points else None
         skipped = take_reasons(self.skipped, positions)
-        layout = dataclasses.replace(self, batch=(len(positions),), skipped=skipped, points=points)
+        layout = dataclasses.replace(self, batch=(len(positions),), skipped=skipped, points=points, grid={})
         return layout, np.searchsorted(self.kept, positions[layout.kept])

@@ -12,11 +12,12 @@ import numpy as np
 from qjax import _engine
 from qjax._backend.devices import on_cpu, require_device_memory
 from qjax._declare import Number, keys, named_leaves
-from qjax._declare.classes import split_classes
+from qjax._declare.classes import numbered, split_classes
 from qjax._engine import AnyModel, Rows, take
 from qjax._errors import OutOfRangeError, SweepWarning, warn_caller
 from qjax._tables.points import read_table
 from qjax.design.problems.arguments import Arguments, Batched, is_within, read_arguments, sort_columns, table_shape
+from qjax.design.problems.grid import GridValues, crossed, read_grid
 from qjax.design.problems.layout import Layout
 from qjax.design.problems.limits import TableLimits
 from qjax.models import resolve
@@ -86,7 +87,7 @@ class Problems:
 
     def broadcast_with(self, others: Batched, wanted: Collection[str]) -> "Problems":
         """Return the table that the arguments make with `others`, such as limits. Bad rows are skipped."""
-        layout = dataclasses.replace(self.layout, batch=table_shape({**self.batched, **others}, self.layout.points))
+        layout = dataclasses.replace(self.layout, batch=table_shape({**self.batched, **others}, self.layout))
         whole_table = dataclasses.replace(self, layout=layout, wanted=frozenset(wanted))
         return whole_table.without(_bad_rows(whole_table, others))
 
@@ -268,11 +269,12 @@ def read_problems(
     *,
     scaled: bool = False,
     vectors: Collection[str] | None = None,
+    grid: GridValues | None = None,
 ) -> Problems:
     """Read what a user gave to a search. A column of `points` is an argument, an option, or else a label.
 
     Args:
-        model, fixed, points, columns, vectors: as the user gives them to `smallest`.
+        model, fixed, points, columns, vectors, grid: as the user gives them to `smallest`.
         decided: the keys that the search decides. A dict also gives values at which a plain function can be called.
         options: the names of the search's own arguments that may be columns, such as `limits` and `budget`.
         scaled: whether a decided vector keeps the proportions that its columns give. Otherwise they are labels.
@@ -282,13 +284,18 @@ def read_problems(
     fixed, classes = split_classes(model, fixed or {})
     if points is None and columns:
         raise ValueError("columns names the headers of points, and there are no points")
-    table = None
-    argument_columns: Rows = {}
-    option_columns: Rows = {}
+    table, axes = None, read_grid(grid)
+    batch: tuple[int, ...] = ()
     if points is not None:
         names = [*model.__signature__.parameters, *options]
         table = read_table(points, names, columns, classes, function=model, fixed=fixed)
-        argument_columns, option_columns = sort_columns(model, table, decided, options, scaled)
+    if axes:
+        table, batch = crossed(table, axes, classes)
+    argument_columns: Rows = {}
+    option_columns: Rows = {}
+    if table is not None:
+        inputs = [numbered(key, classes) for key in axes]
+        argument_columns, option_columns = sort_columns(model, table, decided, options, scaled, inputs)
     arguments = read_arguments(model, fixed, argument_columns, decided, classes, vectors)
-    layout = Layout(points=table, classes=classes, bare=(model.result_name, model.bare))
+    layout = Layout(batch, points=table, classes=classes, bare=(model.result_name, model.bare), grid=axes)
     return Problems(model, arguments, frozenset(decided), option_columns, layout)

@@ -5,10 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qjax._declare import Field
+from qjax._tables.labels import as_text
+from qjax._tables.plots.figures import plot_text
+from qjax._tables.plots.grid import GridSeries, PlotAxis, draw_heat_map
+
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MAX_LINES = 10
+_MAX_LINES = 10  # as many as matplotlib has colours
+_MAX_CROSSES = 1000  # on a larger map they would merge, and a blank says as much
 
 
 def _panel(axes: Any) -> Any:
@@ -92,4 +99,45 @@ def split(capacities: np.ndarray, secondary: int, axes: Any = None) -> "Figure":
     panel.set_xticks(np.arange(count + 1), [*map(str, range(count)), "S"], fontsize=8)
     panel.set(xlabel="link", ylabel="units", title="Capacity split")
     panel.legend(fontsize=8)
+    return panel.figure
+
+
+def _axis_of(key: str, values: np.ndarray) -> tuple[PlotAxis, np.ndarray]:
+    """Return how the values of a grid's key are laid out, and the order in which they are drawn."""
+    if values.ndim == 1 and values.dtype.kind in "iuf" and np.isfinite(values).all():
+        positions, order = np.unique(values.astype(float), return_index=True)
+        if len(positions) > 1:
+            return PlotAxis(key, positions), order
+    order = np.arange(len(values))
+    return PlotAxis(key, order + 1.0, list(map(as_text, values)), continuous=False), order
+
+
+def over_grid(
+    grid: Mapping[str, np.ndarray], label: str, values: np.ndarray, feasible: np.ndarray, axes: "Axes | None" = None
+) -> "Figure":
+    """Draw `values`, which have an axis for each key of the grid, as a curve or a map. Unmet limits get crosses."""
+    varied = {key: own for key, own in grid.items() if len(own) > 1} or dict(list(grid.items())[:1])
+    if len(varied) > 2:
+        raise ValueError(f"a picture shows one or two keys of a grid, and this has {', '.join(varied)}")
+    sides, orders = zip(*(_axis_of(key, own) for key, own in varied.items()), strict=True)
+    shape = [len(own) for own in varied.values()]
+    values, feasible = (np.reshape(array, shape)[np.ix_(*orders)] for array in (values, feasible))
+    met, unmet = np.where(feasible, values, np.nan), ~feasible & ~np.isnan(values)  # a skipped problem is neither
+
+    panel = _panel(axes)
+    if len(sides) == 1:
+        (side,) = sides
+        panel.plot(side.positions, met, "o-" if side.continuous else "o", markersize=4)
+        _mark(panel, side.positions[unmet], values[unmet], "limits not met")
+        side.apply(panel, "x")
+        panel.set(ylabel=plot_text(label), yscale=_scale(values))
+        return _finish(panel)
+    draw_heat_map(panel, sides, GridSeries(label, label, met, Field()))
+    panel.set_title(plot_text(label))
+    if unmet.any() and unmet.size <= _MAX_CROSSES:
+        across, up = np.nonzero(unmet)
+        _mark(panel, sides[0].positions[across], sides[1].positions[up], "limits not met")
+        panel.legend(fontsize=8)
+    elif unmet.any():
+        panel.set_title(plot_text(f"{label} (blank where the limits are not met)"))
     return panel.figure

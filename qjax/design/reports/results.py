@@ -13,6 +13,7 @@ from qjax.design.problems.limits import Violation
 from qjax.design.reports import plots
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MAX_TROUBLES = 5  # that a message lists
@@ -120,6 +121,17 @@ class Design(Decision):
         """What was decided, by name, each with the description that names its axes."""
         return {}
 
-    def plot_convergence(self, axes: Any = None) -> "Figure":
+    @property
+    def mapped(self) -> tuple[str, np.ndarray]:
+        """The name and value of the one number of each answer that the picture of a grid shows."""
+        return self.headline
+
+    def plot_over_grid(self, axes: "Axes | None" = None) -> "Figure":
+        """Draw the answers over the keys of `grid`: a curve for one key, and a map for two."""
+        if not self.layout.grid or len(self.layout.grid) != len(self.layout.batch):
+            raise ValueError("this picture shows the answers over a grid: pass grid=, and no points")
+        return plots.over_grid(self.layout.grid, *self.mapped, self.feasible, axes)
+
+    def plot_convergence(self, axes: "Axes | None" = None) -> "Figure":
         """Draw the objective round by round, on matplotlib `axes` or a new figure."""
         return plots.convergence(*self.history, self.headline[0], axes)

@@ -1,5 +1,6 @@
 """`worst_by=`: of each group of problems, such as the hours of a sector, keep the most demanding one."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,29 +14,28 @@ def read_groups(worst_by: Any, layout: Layout) -> np.ndarray:
     """Return the number of each row's group, counted in the order in which the groups first appear.
 
     `worst_by` is a header of the table of points, a list of headers, or a label for each row. Skipped rows have a
-    group too. A row with no label is a group of its own, so that it is never lost.
+    group too. A row with no label is a group of its own, so that it is never lost. With a grid, each of its points
+    has its own groups.
     """
     import pandas
 
-    if len(layout.batch) != 1:
+    if len(layout.batch) - len(layout.grid) != 1:
         raise ValueError("worst_by groups the rows of a table of problems: pass points=, or arrays with one axis")
-    points = layout.points
+    points, num_rows, grid_size = layout.points, layout.batch[0], math.prod(layout.batch[1:])
     headers = [worst_by] if isinstance(worst_by, str) else worst_by
     if isinstance(worst_by, str) and not points:
         raise ValueError(f"worst_by={worst_by!r} names a column of points, and there are no points")
-    one_for_each_row = not isinstance(worst_by, str) and np.shape(worst_by) == layout.batch
+    one_for_each_row = not isinstance(worst_by, str) and np.shape(worst_by) == (num_rows,)
     all_headers = points is not None and np.ndim(headers) == 1 and all(str(name) in points.columns for name in headers)
     if one_for_each_row and not all_headers:
         columns = [np.asarray(worst_by)]
     elif points and np.ndim(headers) == 1 and len(headers):
-        columns = [points.label(header) for header in headers]
+        columns = [points.label(header)[::grid_size] for header in headers]
     else:
-        raise ValueError(
-            f"worst_by must be a header, a list of headers or {layout.batch[0]:,} labels, one for each row"
-        )
+        raise ValueError(f"worst_by must be a header, a list of headers or {num_rows:,} labels, one for each row")
 
-    groups = np.zeros(layout.batch, int)
-    unlabelled = np.zeros(layout.batch, bool)
+    groups = np.zeros(num_rows, int)
+    unlabelled = np.zeros(num_rows, bool)
     for labels in columns:
         codes, distinct = pandas.factorize(labels, use_na_sentinel=False)
         groups, _ = pandas.factorize(groups * len(distinct) + codes)
@@ -47,7 +47,7 @@ def read_groups(worst_by: Any, layout: Layout) -> np.ndarray:
             DesignWarning,
         )
         groups, _ = pandas.factorize(np.where(unlabelled, -1 - np.arange(len(groups)), groups))
-    return groups
+    return np.ravel(groups[:, None] * grid_size + np.arange(grid_size))
 
 
 def worst_of_groups(groups: np.ndarray, layout: Layout, demand: np.ndarray, excess: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from qjax._numerics.ranges import NON_NEGATIVE
 from qjax.design.line.chunks import Solved, passing_bounds, solve_all
 from qjax.design.line.planning import out_of_reach, plan_search, work_of_search
 from qjax.design.line.trials import Trials
-from qjax.design.problems import Problems, read_problems
+from qjax.design.problems import GridValues, Problems, read_problems
 from qjax.design.problems.guesses import is_whole
 from qjax.design.problems.limits import TableLimits
 from qjax.design.problems.shrinkage import read_shrinkage, scheduled, without_bad_shrinkage
@@ -25,6 +25,10 @@ from qjax.design.reports.worst_rows import read_groups, worst_of_groups
 from qjax.design.tasks.scope import in_float64
 from qjax.dist import Law
 from qjax.models import resolve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(kw_only=True, repr=False)
@@ -52,6 +56,10 @@ class Extreme(Design):
             decision["scheduled"] = self.scheduled, Field(axes=self.axes)
         return decision
 
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
+        """Draw the answer over the keys of `grid`: a curve for one key, and a map for two."""
+        return self.plot_over_grid(axes)
+
 
 class _Request(NamedTuple):
     """The arguments of `smallest` or `largest`, and `sign`: 1 for the least value and −1 for the greatest."""
@@ -70,6 +78,7 @@ class _Request(NamedTuple):
     worst_by: Any
     vectors: Collection[str] | None
     costly: bool | None
+    grid: GridValues | None
     shrinkage: Any = None
 
 
@@ -122,6 +131,7 @@ def _read_table(request: _Request) -> tuple[Trials, np.ndarray | None]:
         ["limits", "shrinkage"] if takes_shrinkage else ["limits"],
         scaled=True,
         vectors=request.vectors,
+        grid=request.grid,
     )
     limits = _read_limits(problems, name, request.limits)
 
@@ -185,8 +195,9 @@ def _extreme(request: _Request) -> Extreme:
     if groups is not None:
         worst_excess = excess(limits.values(problems.named(results), layout.count), passing, margin=0).max(1)
         demand = request.sign * outcome.value / (1 if shares is None else 1 - shares)
-        kept_rows = worst_of_groups(groups, layout, demand, worst_excess)
-        layout, kept = layout.only(kept_rows)
+        positions = worst_of_groups(groups, layout, demand, worst_excess)
+        kept_rows = np.unravel_index(positions, layout.batch)[0]
+        layout, kept = layout.only(positions)
         fields, stated, passing = take((fields, stated, passing), kept)
 
     verdict = limits.judge(problems.named(fields["metrics"]), layout, passing, stated)
@@ -206,6 +217,7 @@ def smallest(
     low: float | None = None,
     high: float | None = None,
     whole: bool | None = None,
+    grid: GridValues | None = None,
     points: Any = None,
     columns: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -224,6 +236,8 @@ def smallest(
         low, high: the range to search. For a function, `low` is 0 by default. With `high`, a costly model or function
             is evaluated at most 60 times.
         whole: whether the value is a whole number. By default a model's sizes are, and so is a function's `int`.
+        grid: the values of each key, as in `sweep`, with a problem for every combination. A key may be a limit, such
+            as `limits.blocking`. Results have an axis for each key, after that of `points`.
         points: a DataFrame, a dict of columns or a list of dicts, one problem a row. Its columns are dotted keys, as
             in `sweep`, and limits such as `limits.blocking`. A row with NaN or a value out of range is `skipped`.
         columns: the header in `points` of each key that has one of your own, as in `{"loads.0": "Voice (Erl)"}`.
@@ -236,7 +250,7 @@ def smallest(
         costly: True makes few trials, and False makes many to find every ripple. By default their cost decides.
     """
     shared = model, name, limits, fixed, low, high, whole, points, columns, progress, worst_by, vectors, costly
-    return _extreme(_Request(1, *shared, shrinkage))
+    return _extreme(_Request(1, *shared, grid, shrinkage))
 
 
 @in_float64
@@ -249,6 +263,7 @@ def largest(
     low: float | None = None,
     high: float | None = None,
     whole: bool | None = None,
+    grid: GridValues | None = None,
     points: Any = None,
     columns: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -262,4 +277,4 @@ def largest(
     `converged` is false. With `worst_by`, each group keeps the row whose greatest value is least.
     """
     shared = model, name, limits, fixed, low, high, whole, points, columns, progress, worst_by, vectors, costly
-    return _extreme(_Request(-1, *shared))
+    return _extreme(_Request(-1, *shared, grid))

@@ -16,7 +16,7 @@ from qjax._declare import Field, keys
 from qjax._limits import Sides, gather
 from qjax._numerics.ranges import PROBABILITY, REAL, Range, as_numbers
 from qjax.design.descent.variables import Bounded, Encoded, Simplex, Whole, each, shrink
-from qjax.design.problems import Problems, Rows, read_problems
+from qjax.design.problems import GridValues, Problems, Rows, read_problems
 from qjax.design.problems.limits import TableLimits, Violation
 from qjax.design.problems.traced import range_of
 from qjax.design.reports.progress import watching
@@ -174,6 +174,7 @@ def fit(
     fixed: Mapping[str, Any] | None = None,
     *,
     tolerance: float = 0.25,
+    grid: GridValues | None = None,
     points: Any = None,
     columns: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -188,6 +189,7 @@ def fit(
             with a guess for each. A guess may be a `Bounded` or a `Simplex`.
         fixed: the other arguments.
         tolerance: the fit is `feasible` if the root mean square of the relative errors is no larger.
+        grid: the conditions, as in `sweep`, if every combination was observed. `measurements` then has their axes.
         points, columns: a table with an observation in each row: its conditions, and keys such as
             `measurements.mean_wait`. See `smallest`.
         progress: show a bar. By default on in a terminal or notebook.
@@ -198,7 +200,7 @@ def fit(
         raise ValueError("parameters is empty: name the arguments to estimate")
     guessed = {key: guess for key, guess in guesses.items() if guess is not None and "." not in key}
     fixed = {**(fixed or {}), **{key: getattr(guess, "start", guess) for key, guess in guessed.items()}}
-    problems = read_problems(model, fixed, dict.fromkeys(guesses, 1.0), points, columns, ["measurements"])
+    problems = read_problems(model, fixed, dict.fromkeys(guesses, 1.0), points, columns, ["measurements"], grid=grid)
     measured = problems.limits(measurements, "measurement")
     for key in guesses.keys() & problems.batched.keys():
         column, axes = problems.batched[key]
