@@ -2,10 +2,12 @@
 
 from qjax.models.multirate import (
     AllocationUnits,
+    BurstyLink,
     Link,
     Overflow,
     OverflowChain,
     allocation_units,
+    bursty,
     link,
     overflow,
     overflow_chain,
@@ -13,10 +15,12 @@ from qjax.models.multirate import (
 
 __all__ = [
     "AllocationUnits",
+    "BurstyLink",
     "Link",
     "Overflow",
     "OverflowChain",
     "allocation_units",
+    "bursty",
     "link",
     "overflow",
     "overflow_chain",

@@ -3,6 +3,7 @@
 from qjax._declare.all_sizes import AllSizes
 from qjax._declare.declaration import Declaration, Setup, Tuning
 from qjax._declare.effort import Attempt, Efforts
+from qjax._declare.logs import REQUEST, Durations, Instants, log_arguments
 from qjax._declare.parameters import (
     Choice,
     Key,
@@ -18,13 +19,16 @@ from qjax._declare.results import Field, fields_of, named_leaves, result
 from qjax._declare.sizes import Extent, Size, interpolate, towards_traffic
 
 __all__ = [
+    "REQUEST",
     "AllSizes",
     "Attempt",
     "Choice",
     "Declaration",
+    "Durations",
     "Efforts",
     "Extent",
     "Field",
+    "Instants",
     "Key",
     "LawOf",
     "LawPerClass",
@@ -38,6 +42,7 @@ __all__ = [
     "Tuning",
     "fields_of",
     "interpolate",
+    "log_arguments",
     "named_leaves",
     "result",
     "towards_traffic",

@@ -81,6 +81,7 @@ class Declaration:
     implied_limits: Mapping[str, float] = field(default_factory=dict)
     tuning: Tuning = field(default_factory=Tuning)
     all_sizes: AllSizes | None = None
+    prefers_float64: bool = False
 
     def __post_init__(self) -> None:
         """Derive the parameters, defaults, public signature and result fields from the function."""

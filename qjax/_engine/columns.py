@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax._declare import Declaration, Key, LawOf, Setup, keys
+from qjax._declare import Declaration, Instants, Key, LawOf, Setup, keys
 from qjax._engine.groups import rounded_up
 from qjax._engine.rows import Rows, take
 from qjax._errors import OutOfRangeError
@@ -52,6 +52,8 @@ class DeclaredColumns(Declaration):
         kind = self.parameters[keys.root(key)]
         if isinstance(kind, Key):
             return kind.read(key, column)
+        if isinstance(kind, Instants) and "." not in key:
+            column = kind.read(key, column)
         return jax.tree.map(lambda leaf: leaf.astype(dtype, copy=False), column)
 
     def read_point(

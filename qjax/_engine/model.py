@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax._backend.compiler import compiler_options
+from qjax._backend.compiler import Tree, compiler_options
 from qjax._backend.devices import require_device_memory
 from qjax._backend.executables import stored_jit
 from qjax._backend.sharding import is_on_mesh, is_sharded, off_mesh
-from qjax._backend.tracing import is_known, is_staging, numpy_promotion
+from qjax._backend.tracing import is_known, is_staging, is_traced, numpy_promotion
 from qjax._backend.widening import in_float64
 from qjax._declare import AllSizes, Attempt, Efforts, Parameter, Requirement, Setup, Tuning, registry
 from qjax._declare.effort import in_one_program
@@ -180,6 +180,9 @@ class Model(DeclaredColumns):
     @numpy_promotion()
     def _evaluate(self, given: dict[str, Any], compiled: Compiled) -> Any:
         """Check the arguments of a direct call, and return its result."""
+        if self.prefers_float64 and precision().bits < 64 and not is_traced(given) and not is_staging():
+            with jax.enable_x64(True):
+                return _as_float32(self._evaluate(given, compiled))
         values = self.read(given)
         self.check(values)
         operands = self.operands(values)
@@ -200,9 +203,7 @@ class Model(DeclaredColumns):
             result = call_at_known_values(self, compiled, setup, operands)
         else:
             result = compiled(setup, operands).result
-        if all_single(given):
-            return jax.tree.map(lambda leaf: leaf.astype(jnp.float32) if leaf.dtype.kind == "f" else leaf, result)
-        return result
+        return _as_float32(result) if all_single(given) else result
 
     def _require_room_for_results(self, setup: Setup, operands: dict[str, Any], num_points: int) -> None:
         if self.footprint(setup) * num_points > _MAX_HELD_BYTES:
@@ -212,6 +213,10 @@ class Model(DeclaredColumns):
                 f"the results of {self.name} at {num_points:,} points",
                 "Use qjax.sweep, which leaves out whole distributions and can stream to disk.",
             )
+
+
+def _as_float32(result: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float32) if leaf.dtype.kind == "f" else leaf, result)  # type: ignore[no-any-return]
 
 
 def all_single(given: Mapping[str, Any]) -> bool:
@@ -240,6 +245,7 @@ def model(
     implied_limits: Mapping[str, float] | None = None,
     tuning: Tuning | None = None,
     all_sizes: AllSizes | None = None,
+    prefers_float64: bool = False,
     **kinds: Parameter,
 ) -> Callable[[Callable[..., Any]], Model]:
     """Declare a model, written for one point with every argument in range. It is then found by its name.
@@ -257,6 +263,7 @@ def model(
         implied_limits: upper limits on some metrics, which a search for a size keeps unless the user gives others.
         tuning: hints for speed.
         all_sizes: a function that gives the results at every whole size from one pass, for grids and searches.
+        prefers_float64: whether a float32 call at concrete values works in float64, and rounds only its results.
         **kinds: the kind of each argument.
     """
 
@@ -274,6 +281,7 @@ def model(
             implied_limits=dict(implied_limits or {}),
             tuning=tuning or Tuning(),
             all_sizes=all_sizes,
+            prefers_float64=prefers_float64,
         )
         registry.register(name, declared)
         return declared

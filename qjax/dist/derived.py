@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from qjax._backend.tracing import is_traced
 from qjax._numerics.ranges import NON_NEGATIVE, POSITIVE, Range, as_numbers
@@ -106,19 +107,32 @@ def discretize(law: Any, step: Any) -> Discrete:
     return _tabulated(law, step) if from_scipy else Discretized(law, step)
 
 
-def empirical(samples: Any) -> Law:
-    """Return the law that gives each measurement equal weight.
+def empirical(samples: Any, weights: ArrayLike | None = None) -> Law:
+    """Return the law of some measurements, each with equal weight or in proportion to `weights`.
 
     Whole numbers give a `Table`, which every model accepts. Other values give `Atoms`, a continuous law; pass that to
-    `discretize` where a model needs whole units.
+    `discretize` where a model needs whole units. If large demands also hold longer, weight them by their durations.
     """
     values = as_numbers("samples", samples)
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"samples must be a list of at least one number, got shape {values.shape}")
-    if is_traced(values):
-        return Atoms(values, np.full(values.size, 1 / values.size))
+    masses = np.ones(values.size) if weights is None else _weights_for(values.size, weights)
     NON_NEGATIVE.check("samples", values)
-    if np.all(values == values.round()) and values.max() < _LONGEST_TABLE:
-        return Table(np.bincount(values.astype(int)) / values.size)
-    distinct, counts = np.unique(values, return_counts=True)
-    return Atoms(distinct, counts / values.size)
+    if is_traced(values):
+        return Atoms(values, masses / masses.sum())
+
+    is_table = np.all(values == values.round()) and values.max() < _LONGEST_TABLE
+    distinct, places = (None, values.astype(int)) if is_table else np.unique(values, return_inverse=True)
+    totals = jnp.bincount(places, masses, length=places.max() + 1) if is_traced(masses) else np.bincount(places, masses)
+    return Table(totals / totals.sum()) if is_table else Atoms(distinct, totals / totals.sum())
+
+
+def _weights_for(count: int, weights: ArrayLike) -> np.ndarray | Array:
+    """Return the checked weights of `count` samples."""
+    masses = as_numbers("weights", weights)
+    if masses.shape != (count,):
+        raise ValueError(f"weights must have one entry for each of the {count} samples, got shape {masses.shape}")
+    NON_NEGATIVE.check("weights", masses)
+    if not is_traced(masses) and not masses.any():
+        raise ValueError("weights must not all be 0")
+    return masses * 1.0  # type: ignore[no-any-return]
