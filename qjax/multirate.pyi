@@ -2,6 +2,7 @@
 # Written by `make stubs`.
 
 from qjax._declare.typed import Numbers
+from qjax.models.multirate.bursts import BurstyLink
 from qjax.models.multirate.hayward import Overflow
 from qjax.models.multirate.secondary import OverflowChain
 from qjax.models.multirate.single import Link
@@ -9,10 +10,12 @@ from qjax.models.multirate.units import AllocationUnits
 
 __all__ = [
     "AllocationUnits",
+    "BurstyLink",
     "Link",
     "Overflow",
     "OverflowChain",
     "allocation_units",
+    "bursty",
     "link",
     "overflow",
     "overflow_chain",
@@ -39,6 +42,45 @@ def allocation_units(*, bitrates: Numbers, capacity: Numbers) -> AllocationUnits
     Source:
         M. Głąbowski, D. Kmiecik and M. Stasiak, Modelling overflow systems with queuing in primary
             resources, QShine 2018, doi:10.1007/978-3-030-14413-5_12.
+    """
+
+def bursty(
+    *, loads: Numbers, peakedness: Numbers, demands: Numbers, capacity: Numbers, max_capacity: Numbers | None = None
+) -> BurstyLink:
+    """A link shared by classes of calls that are burstier or smoother than Poisson.
+
+    A class with x calls in progress starts calls at the rate a/Z + (1 − 1/Z) x, or 0 if that is negative. With Z = 1
+    this is `link`. With Z < 1 the class has a/(1 − Z) sources; if that is not whole, the last source calls at a
+    fraction of the rate. This is exact. `traffic_congestion` is the one to compare with a replay: Z times the rate of
+    refused calls, over a. That is 1 − carried/a, unless the sources are not whole.
+
+    Arguments:
+        loads: a, offered erlangs: the mean calls in progress with no limit (a finite number >= 0 per class)
+        peakedness: Z, the variance of those calls over their mean (a finite number > 0 per class)
+        demands: t, units that a call of each class takes (a whole number >= 1 per class)
+        capacity: V, units of the link (a finite number >= 0)
+        max_capacity: an upper bound on capacity, needed only under jit or vmap
+
+    Results:
+        time_congestion: share of the time with no room for a call (by class)
+        call_congestion: share of the calls that find no room (by class)
+        traffic_congestion: share of the offered load that is lost (by class)
+        lost_share: share of all the offered units that is lost
+        mean_occupied: mean number of units in service
+
+    Examples:
+        >>> import qjax
+        >>> found = qjax.multirate.bursty(
+        ...     loads=[6.0, 1.5],
+        ...     peakedness=[3.0, 0.8],
+        ...     demands=[1, 4],
+        ...     capacity=20,
+        ... )
+
+    Source:
+        L. E. N. Delbrouck, On the steady-state distribution in a service facility carrying mixtures of
+            traffic with different peakedness factors and capacity requirements, IEEE Transactions on
+            Communications 31 (1983).
     """
 
 def link(

@@ -13,7 +13,7 @@ from jax import Array, lax
 from qjax._backend.compiler import compiler_options
 from qjax._backend.devices import devices, on_cpu, require_device_memory, turn_to_launch
 from qjax._backend.executables import remembered, stored_jit
-from qjax._declare import Key, keys
+from qjax._declare import Instants, Key, keys
 from qjax._engine import blocks
 from qjax._engine.feed import Feed, Tile
 from qjax._engine.grid import Region
@@ -108,9 +108,9 @@ class Kernel:
         model, max_block = self.program.model, self._cpu_max_block
         if max_block is None:
             return {}
-        # A simulator runs long on little memory, and of a plain function nothing is known.
-        is_simulator = any(isinstance(kind, Key) for kind in model.parameters.values())
-        is_brief = max_block in blocks.SMALL_BLOCKS and model.is_declared and not (model.tuning.costly or is_simulator)
+        # A simulator or a replay runs long on little memory, and of a plain function nothing is known.
+        runs_long = any(isinstance(kind, Key | Instants) for kind in model.parameters.values())
+        is_brief = max_block in blocks.SMALL_BLOCKS and model.is_declared and not (model.tuning.costly or runs_long)
         return compiler_options(
             self.traced.held * max_block if is_brief else math.inf,
             model.tuning.cpu_options,

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import qjax
-from qjax import multirate, priority
+from qjax import multirate, priority, replay
 from qjax._declare import named_leaves
 
 LOADS = np.array([0.0, 1e-12, 0.03, 1.0, 7.5, 30.0, 400.0])
@@ -39,6 +39,17 @@ CASES = [
         TWO_LOADS,
         {"demands": [2, 5], "queue": np.array([1, 0, 9, 2.5, 4, 3, 8.25])},
         id="link-queues",
+        marks=slow,
+    ),
+    pytest.param(
+        multirate.bursty, "loads", TWO_LOADS, {"demands": [1, 3], "peakedness": [2, 0.7]}, id="bursty", marks=slow
+    ),
+    pytest.param(
+        replay.loss,
+        "growth",
+        np.array([0.5, 1.0, 3.0]),
+        {"arrivals": [0, 1, 2, 3, 5, 6], "durations": [5, 2, 4, 1, 1, 3], "demands": [2, 1, 3, 1, 4, 1]},
+        id="replay",
         marks=slow,
     ),
     pytest.param(

@@ -15,7 +15,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import qjax
-from qjax._declare import named_leaves
+from qjax._declare import log_arguments, named_leaves
 from qjax.models import catalogue
 
 # The quick tier calls every model in both precisions, and makes the costly checks on one cheap model of each kind.
@@ -40,7 +40,8 @@ def as_function(model):
         values[name] = values[name] + (0 if size.range.whole else 0.375)
         if size.bounds:
             bounds[size.bounds[0]] = int(np.max(values[name])) + 2
-    static = {name: values.pop(name) for name, kind in model.parameters.items() if kind.static}
+    counts = [name for name in log_arguments(model.parameters) if model.parameters[name].range.whole]
+    static = {name: values.pop(name) for name, kind in model.parameters.items() if kind.static or name in counts}
     paths, structure = jax.tree.flatten_with_path(values)
     real = [not any(word in jax.tree_util.keystr(path) for word in WHOLE_PARAMETERS) for path, _ in paths]
     start, unravel = ravel_pytree([np.asarray(leaf, float) for (_, leaf), r in zip(paths, real, strict=True) if r])

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qjax._backend.tracing import is_traced
 from qjax._declare import (
     REQUEST,
     AllSizes,
@@ -23,7 +22,7 @@ from qjax._declare import (
 )
 from qjax._engine import model
 from qjax._numerics.ranges import POSITIVE, WHOLE
-from qjax._numerics.special import ratio
+from qjax._numerics.special import precision, ratio
 from qjax.models.replay.log import RequestLog
 from qjax.models.replay.refusals import refused
 from qjax.models.replay.waits import wait_totals
@@ -36,7 +35,7 @@ _DEMANDS = Number("the units that each request takes", WHOLE, axes=(REQUEST,))
 _GROWTH = Number("the factor on the rate of arrivals: it divides the times between them", POSITIVE)
 _SOURCE = "No formula: the requests are taken in order of arrival, and ties in the order given."
 _EXAMPLE = {
-    "arrivals": [0.0, 1.1, 2.3, 3.0, 5.2, 6.0],
+    "arrivals": [0.5, 1.1, 2.3, 3.0, 5.2, 6.05],
     "durations": [5.0, 2.0, 4.0, 1.0, 1.0, 3.0],
     "demands": [2, 1, 3, 1, 4, 1],
 }
@@ -74,12 +73,12 @@ class ReplayedQueue(NamedTuple):
 
 @dataclass(frozen=True)
 class _LossCapacity(Size):
-    """A capacity that is searched as one with a bound is, value by value, but that needs none when it is traced."""
+    """A capacity that a search tries value by value, as one with a bound, but whose code serves every value."""
 
     def extent(self, name: str, value: Array, given: dict[str, int], *, sloped: bool, specialise: bool) -> Extent:
-        if is_traced(value) and self.bounds[0] not in given:
-            given = {self.bounds[0]: 2**31 - 1}
-        return super().extent(name, value, given, sloped=sloped, specialise=specialise)._replace(value=None)
+        any_exact_count = {self.bounds[0]: 2 ** (precision().nmant + 1)}
+        extent = super().extent(name, value, any_exact_count | given, sloped=sloped, specialise=specialise)
+        return extent._replace(value=None)
 
 
 def units_held(log: RequestLog) -> tuple[Array, Array]:
