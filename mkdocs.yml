@@ -40,6 +40,7 @@ nav:
       - dimensioning.md
       - optimising.md
       - day.md
+      - logs.md
       - radio-planning.md
       - network-planning.md
       - sweeps.md

@@ -78,9 +78,7 @@ def bursty(
         ... )
 
     Source:
-        L. E. N. Delbrouck, On the steady-state distribution in a service facility carrying mixtures of
-            traffic with different peakedness factors and capacity requirements, IEEE Transactions on
-            Communications 31 (1983).
+        The Bernoulli-Poisson-Pascal link of teletraffic theory, which has a product form.
     """
 
 def link(

@@ -8,7 +8,18 @@ from qjax._declare import registry
 from qjax._engine import Model
 from qjax._messages import unknown
 
-FAMILIES = ("erlang", "fractional", "markov", "multirate", "network", "priority", "radio", "replay", "resource", "retrial")
+FAMILIES = (
+    "erlang",
+    "fractional",
+    "markov",
+    "multirate",
+    "network",
+    "priority",
+    "radio",
+    "replay",
+    "resource",
+    "retrial",
+)
 
 
 def known() -> dict[str, Callable[..., Any]]:

@@ -137,6 +137,15 @@ def test_empirical_gives_a_table_for_whole_numbers_and_atoms_otherwise():
     assert_close(jax.grad(lambda samples: dist.empirical(samples).mean)(jnp.array([1.0, 2.0])), [0.5, 0.5])
 
 
+def test_empirical_takes_weights():
+    assert_close(dist.empirical([3, 1, 3], weights=[2, 5, 3]).probabilities, [0, 0.5, 0, 0.5])
+    assert_close(dist.empirical([2.5, 1, 2.5], weights=[1, 6, 1]).weights, [0.75, 0.25])
+    for samples in ([1, 3], [1.5, 3.5]):
+        slopes = jax.grad(lambda weights, samples=samples: dist.empirical(samples, weights).mean)(jnp.ones(2))
+        assert_close(slopes, [-0.5, 0.5])
+    assert_close(jax.grad(lambda samples: dist.empirical(samples, [1, 3]).mean)(jnp.ones(2)), [0.25, 0.75])
+
+
 @pytest.mark.parametrize(
     ("make", "arguments", "message"),
     [
@@ -159,6 +168,9 @@ def test_empirical_gives_a_table_for_whole_numbers_and_atoms_otherwise():
         (dist.discretize, [dist.Exponential(1), 0], "step must"),
         (dist.empirical, [[]], "samples must be a list of at least one number"),
         (dist.empirical, [[1, -2]], "samples must .* got -2 at index 1"),
+        (dist.empirical, [[1, 2], [1, -1]], "weights must .* got -1 at index 1"),
+        (dist.empirical, [[1, 2], [1]], "weights must have one entry for each of the 2 samples"),
+        (dist.empirical, [[1, 2], [0, 0]], "weights must not all be 0"),
     ],
 )
 def test_bad_parameters_are_named(make, arguments, message):

@@ -61,7 +61,7 @@ def test_equals_the_sum_over_states(seed):
 
 
 def test_a_peakedness_of_one_is_the_poisson_link():
-    link = {"loads": [[4, 9, 2], [0, 1e-9, 0], [0, 0, 0], [1e300, 1, 1e300]], "demands": [3, 1, 2], "capacity": 13.5}
+    link = {"loads": [[4, 9, 2], [0, 1e-9, 0], [0, 0, 0], [1, 1e307, 1]], "demands": [3, 1, 2], "capacity": 13.5}
     found, expected = multirate.bursty(**link, peakedness=1), multirate.link(**link)
     np.testing.assert_allclose(found[:3], [expected.blocking] * 3, rtol=1e-11, atol=1e-250)
     np.testing.assert_allclose(found.mean_occupied[:3], expected.mean_occupied[:3], rtol=1e-11)
@@ -114,4 +114,4 @@ def test_the_required_capacity_rounds_up_to_the_smallest_and_has_a_gradient():
     capacity, slope = jax.value_and_grad(required)(np.float64(2.6))
     fixed = {"loads": [58.7], "peakedness": 2.6, "demands": [1]}
     assert np.ceil(capacity) == design.smallest(multirate.bursty, "capacity", {"lost_share": 0.01}, fixed).value == 87
-    assert slope == pytest.approx((required(np.float64(2.6001)) - required(np.float64(2.5999))) / 2e-4, rel=1e-6)
+    np.testing.assert_allclose(slope, (required(np.float64(2.6001)) - required(np.float64(2.5999))) / 2e-4, rtol=1e-6)

@@ -91,6 +91,7 @@ def test_random_logs_equal_an_event_loop(seed, origin):
         np.testing.assert_allclose(waited[:, i].T, [queue_loop(requests, c, 0.3) for c in CAPACITIES], rtol)
 
 
+@pytest.mark.slow
 def test_one_request():
     one = {"arrivals": 1.7e9, "durations": 2.0, "demands": 3}
     assert replay.offered(**one) == (3, 0, 3)
@@ -104,6 +105,7 @@ def test_requests_at_one_instant_collide_however_slow_the_traffic():
     assert replay.loss(**log).blocking == replay.queue(**log, within=0).waiting == pytest.approx(1 / 3)
 
 
+@pytest.mark.slow
 def test_float32_keeps_times_since_1970():
     log = random_log(0, 1_700_000_000)
     exact = replay.loss(**log, capacity=CAPACITIES)
@@ -156,12 +158,12 @@ def test_smallest_finds_the_least_capacity_although_more_units_refuse_more(unit)
 @pytest.mark.slow
 def test_sweeps_and_searches_equal_an_event_loop():
     log, growths = random_log(5), [0.5, 1, 2, 3, 4]
-    lost = np.array([[loss_loop(in_order(log, g), c)[0] for c in range(41)] for g in growths])
-    np.testing.assert_allclose(qjax.sweep(replay.loss, {"growth": growths, "capacity": range(41)}, log).blocking, lost)
+    lost = np.array([[loss_loop(in_order(log, g), c)[0] for c in range(60)] for g in growths])
+    np.testing.assert_allclose(qjax.sweep(replay.loss, {"growth": growths, "capacity": range(60)}, log).blocking, lost)
     least = design.smallest(replay.loss, "capacity", {"blocking": 0.2}, log | {"growth": np.array(growths)})
     np.testing.assert_array_equal(least.value, (lost <= 0.2).argmax(1))
 
-    levels = np.array([queue_loop(in_order(log, 1), c, 0.3)[0] for c in range(41)])
+    levels = np.array([queue_loop(in_order(log, 1), c, 0.3)[0] for c in range(60)])
     least = design.smallest(replay.queue, "capacity", {"service_level": 0.6}, log | {"within": 0.3})
     assert least.value == (levels >= 0.6).argmax()
     headroom = design.largest(replay.loss, "growth", {"blocking": 0}, BURSTS | {"capacity": 20})

@@ -121,12 +121,11 @@ def _operations(capacity: int, demands: tuple[int, ...], values: Mapping[str, Ar
 
 @model(
     "multirate.bursty",
-    source="L. E. N. Delbrouck, On the steady-state distribution in a service facility carrying mixtures of traffic "
-    "with different peakedness factors and capacity requirements, IEEE Transactions on Communications 31 (1983).",
+    source="The Bernoulli-Poisson-Pascal link of teletraffic theory, which has a product form.",
     loads=Number("a, offered erlangs: the mean calls in progress with no limit", axes=("class",), traffic=True),
     peakedness=Number("Z, the variance of those calls over their mean", POSITIVE, axes=("class",)),
     demands=DEMANDS,
-    capacity=Size("V, units of the link", bounds=("max_capacity",)),
+    capacity=Size("V, units of the link", bounds=("max_capacity",), shared=True),
     tuning=Tuning(block_factor=8, least_block=64),
     all_sizes=AllSizes("capacity", _at_all_capacities, cost=lambda: 2),
     example={"loads": [6.0, 1.5], "peakedness": [3.0, 0.8], "demands": [1, 4], "capacity": 20},

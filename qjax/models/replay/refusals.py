@@ -33,7 +33,12 @@ def _one_pass(log: RequestLog, capacities: Array) -> Array:
         return (free + change * is_served, served, lax.dynamic_index_in_dim(served, next_request, 0, False), lost), None
 
     shape = capacities.shape
-    start = lax.stop_gradient(capacities), jnp.zeros((count, *shape), bool), jnp.zeros(shape, bool), jnp.zeros((2, *shape))
+    start = (
+        lax.stop_gradient(capacities),
+        jnp.zeros((count, *shape), bool),
+        jnp.zeros(shape, bool),
+        jnp.zeros((2, *shape)),
+    )
     return lax.scan(step, start, (requests, jnp.roll(requests, -1), is_arrival, changes, work))[0][-1]
 
 
