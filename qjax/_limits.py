@@ -1,17 +1,19 @@
 """Limits on named metrics, in one flat form: signed values that must not exceed signed bounds.
 
 An upper limit keeps its sign, and a lower limit is negated together with its metric. A metric with several entries,
-such as the blocking of each class, gives one limit for each entry.
+such as the blocking of each class, gives one limit for each entry. Bounds and values may be traced.
 """
 
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qjax._declare import keys
 from qjax._declare.classes import by_number
@@ -21,6 +23,9 @@ from qjax._tables.quantities import quantity
 
 MARGIN = 1e-10
 """Searches stay inside a limit by this share of it, so that it still holds when evaluated by other compiled code."""
+
+Numbers = np.ndarray | jax.Array
+"""An array on the host, or one that may be traced."""
 
 Sides = tuple[tuple[str, int], ...]
 """The metric of each limit, with 1 for an upper limit and −1 for a lower one."""
@@ -35,31 +40,48 @@ class Swept(NamedTuple):
     values: np.ndarray
 
 
-def at_least(value: Any) -> dict[str, Any]:
+Limit = ArrayLike | Swept | Mapping[str, ArrayLike | Swept]
+"""A limit on one metric as a user writes it: numbers, a text such as "1%", or a dict with `min` and `max`."""
+
+LimitsLike = Limit | Mapping[str, Limit]
+"""Limits by metric, or one limit for a model with one result."""
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """Return `jax.numpy` if any of these arrays is JAX's, and else NumPy, which compiles nothing."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def at_least(value: ArrayLike) -> dict[str, ArrayLike]:
     """Return a lower limit, as in `limits={"low_throughput": at_least(0.4)}`. It is short for `{"min": value}`."""
     return {"min": value}
 
 
-def gather(sides: Sides, metrics: Mapping[str, Any]) -> Any:
+def gather(sides: Sides, metrics: Mapping[str, Numbers]) -> jax.Array:
     """Return the vector of signed values that the limits bear on, from the metrics at one point."""
     return jnp.concatenate([jnp.zeros(0), *(sign * jnp.ravel(metrics[name]) for name, sign in sides)])
 
 
-def tightened(bounds: np.ndarray, margin: float) -> np.ndarray:
+def tightened(bounds: Numbers, margin: float) -> Any:
     """Return signed bounds that leave the share `margin` of each limit unused. A negative margin loosens them."""
-    return np.asarray(bounds - margin * np.where(np.isinf(bounds), 0, abs(bounds)))
+    xp = namespace(bounds)
+    return bounds - margin * xp.where(xp.isinf(bounds), 0, abs(bounds))
 
 
-def excess(values: Any, bounds: Any, margin: float = MARGIN) -> Any:
+def excess(values: Numbers, bounds: Numbers, margin: float = MARGIN, knee: float = 0.1) -> Any:
     """Return how far signed values lie beyond their bounds: about log(value/bound), yet finite through 0.
 
-    A limit holds where this is 0 or less. It is infinite for a value of NaN, and −1000 for an infinite bound.
+    A limit holds where this is 0 or less. It is infinite for a value of NaN, and −1000 for an infinite bound. Below
+    the share `knee` of the bound, the logarithm gives way to a straight line. With the default, a limit that holds by
+    far has almost no slope, and so does not pull on a descent.
     """
-    xp = np if isinstance(values, np.ndarray) else jnp
+    xp = namespace(values, bounds)
     binding = xp.isfinite(bounds)
     bounds = xp.where(binding, bounds, 0.0)
-    scale = xp.where(bounds == 0, 1.0, abs(bounds) / 10)
-    max_value = 1e150 * xp.minimum(scale, 1e150)  # keeps the quotient below, and its square, from overflowing
+    numbers = np.finfo(xp.result_type(values, bounds, 1.0))
+    scale = xp.where(bounds == 0, 1.0, xp.maximum(knee * abs(bounds), numbers.tiny))
+    huge = 1e150 if numbers.bits == 64 else 1e18  # keeps the quotient below, and its square, from overflowing
+    max_value = huge * xp.minimum(scale, huge)
     value_level = xp.arcsinh(xp.clip(values, -max_value, max_value) / scale)
     bound_level = xp.arcsinh((bounds - margin * abs(bounds)) / scale)
     return xp.where(xp.isnan(values), xp.inf, xp.where(binding, value_level - bound_level, -1e3))
@@ -70,7 +92,7 @@ def metric_of(key: str, shapes: Collection[str]) -> str:
     return max((name for name in shapes if f"{key}.".startswith(f"{name}.")), key=len, default=keys.root(key))
 
 
-def _spread(key: str, value: Any, shapes: Shapes, absent: float) -> np.ndarray:
+def _spread(key: str, value: Any, shapes: Shapes, absent: float) -> Any:
     """Return the numbers given for a metric, or for one entry such as `blocking.0`, with the metric's own axes last.
 
     The entries that `key` does not select hold `absent`.
@@ -82,7 +104,7 @@ def _spread(key: str, value: Any, shapes: Shapes, absent: float) -> np.ndarray:
     selected_shape = own[len(steps) :]
     if isinstance(value, Swept):
         value = value.values.reshape(value.values.shape + (1,) * len(selected_shape))
-    elif isinstance(value, str | list):
+    elif isinstance(value, str | list | tuple):
         value = jax.tree.map(quantity, value)
     numbers = as_numbers(key, value).astype(float)
     if any(given not in (1, n) for given, n in zip(numbers.shape[::-1], selected_shape[::-1], strict=False)):
@@ -91,10 +113,10 @@ def _spread(key: str, value: Any, shapes: Shapes, absent: float) -> np.ndarray:
             f"entry, or for a table of problems an array of shape (problems{', 1' * len(selected_shape)})"
         )
     table_shape = numbers.shape[: max(numbers.ndim - len(selected_shape), 0)]
-    filled = np.full(table_shape + own, absent)
-    selected: Any = (..., *map(int, steps), *[slice(None)] * len(selected_shape))
-    filled[selected] = numbers
-    return filled
+    is_selected = np.zeros(own, bool)
+    is_selected[tuple(map(int, steps))] = True
+    aligned = numbers.reshape(table_shape + (1,) * len(steps) + numbers.shape[len(table_shape) :])
+    return namespace(numbers).where(is_selected, aligned, absent)
 
 
 def names_metrics(given: Any, metrics: Collection[str] = ()) -> bool:
@@ -147,6 +169,7 @@ class Limits:
         self._shapes, self._noun, self._more_is_better = shapes, noun, least
         self._absent = np.inf if noun == "limit" else np.nan
         self._bounds: dict[tuple[str, int], np.ndarray] = {}  # by metric and sign, with the metric's own axes last
+        self._is_stated: dict[tuple[str, int], np.ndarray] = {}  # likewise: the entries that some key has named
         for key, limit in _by_metric(f"{noun}s", {} if given is None else by_number(given, classes), shapes).items():
             self._add(key, limit)
         for key, column in sorted((columns or {}).items()):
@@ -162,29 +185,36 @@ class Limits:
         self.labels = [".".join(map(str, (name, *index))) for name, _, index in entries]
         self.signs = np.array([sign for _, sign, _ in entries], float)
         self.is_implied = np.array([name not in limited for name, _, _ in entries], bool)
+        self.is_stated = np.array([self._is_stated[name, sign][index] for name, sign, index in entries], bool)
+        """For each limit, whether it was given. One on `blocking.0` leaves the other classes with infinite bounds."""
         self.shuts_out_above = np.array([implied.get(name, np.inf) for name, _, _ in entries], float)
         """For each limit, the signed value above which the model's own limit on that metric fails."""
 
     def _signed(self, key: str, side: str, value: Any) -> tuple[tuple[str, int], np.ndarray]:
-        """Return the metric and sign of one side, "min" or "max", of the limit on `key`, and its signed bounds."""
+        """Note the "min" or "max" side of the limit on `key`. Return its metric and sign, and its signed bounds."""
         if side not in ("min", "max"):
             raise ValueError(f"the limit on {key}: " + unknown("key", side, ("min", "max")))
         metric, sign = metric_of(key, self._shapes), 1 if side == "max" else -1
         bounds = sign * _spread(key, value, self._shapes, sign * self._absent)
         if self._noun == "limit":  # NaN in a table of problems is no error: it sets its row aside
             is_table = bounds.ndim > len(self._shapes[metric])
-            is_valid = (bounds > -np.inf) | (np.isnan(bounds) & is_table)
+            is_valid = (bounds > -np.inf) | (namespace(bounds).isnan(bounds) & is_table)
             require(f"the limit on {key}", sign * bounds, is_valid, "be a number")
+        is_selected = _spread(key, 1, self._shapes, 0) > 0
+        self._is_stated[metric, sign] = self._is_stated.get((metric, sign), False) | is_selected
         return (metric, sign), bounds
 
     def _add(self, key: str, limit: Any) -> None:
         """Add a limit as the user writes it. Where an entry has one already, the tighter of the two holds."""
         if not (isinstance(limit, Mapping) and self._noun == "limit"):
             limit = {"min" if keys.root(key) in self._more_is_better else "max": limit}
-        tighter = np.minimum if self._noun == "limit" else np.fmin
         for side, value in limit.items():
             metric_and_sign, bounds = self._signed(key, side, value)
-            self._bounds[metric_and_sign] = tighter(self._bounds.get(metric_and_sign, self._absent), bounds)
+            if metric_and_sign in self._bounds:
+                earlier = self._bounds[metric_and_sign]
+                xp = namespace(earlier, bounds)
+                bounds = xp.minimum(earlier, bounds) if self._noun == "limit" else xp.fmin(earlier, bounds)
+            self._bounds[metric_and_sign] = bounds
 
     def _replace_by_column(self, name: str, column: np.ndarray) -> None:
         """Set the limit on the entries that `name` selects. Without `.min` or `.max`, it keeps a lone given side."""

@@ -11,6 +11,7 @@ from qjax._backend.machine import work_limit
 from qjax._declare import Number, Size, Static, keys
 from qjax._numerics.ranges import as_numbers
 from qjax.design.line.trials import Trials
+from qjax.design.problems.given import require_range
 from qjax.dist import Table
 
 DENSE = 64
@@ -112,14 +113,15 @@ def ripple_width(values: Mapping[str, Any]) -> int:
     return 2 * max(widths)
 
 
-def _read_range(name: str, low: Any, high: Any, allowed: tuple[float, float], whole: bool) -> tuple[float, float]:
+def _read_range(
+    name: str, low: float | None, high: float | None, allowed: tuple[float, float], whole: bool
+) -> tuple[float, float]:
     """Return the part of the `allowed` range that lies between the user's `low` and `high`, which may be None."""
     low = allowed[0] if low is None else max(float(as_numbers("low and high", low)), allowed[0])
     high = allowed[1] if high is None else min(float(as_numbers("low and high", high)), allowed[1])
     if whole:
         low, high = np.ceil(low), np.floor(high)
-    if not low <= high:
-        raise ValueError(f"no value of {name} lies between low={low:g} and high={high:g}")
+    require_range(name, low, high)
     return float(low), float(high)
 
 
@@ -143,7 +145,7 @@ def _patience(line: Line) -> float:
     return 256 if line.costly else 4096
 
 
-def function_line(trials: Trials, low: Any, high: Any, costly: bool, window: int) -> Line:
+def function_line(trials: Trials, low: float | None, high: float | None, costly: bool, window: int) -> Line:
     """Return the line for an argument of a plain function. A whole one is taken to shape arrays and to ripple."""
     max_value = _MAX_ARRAY_SIZE if trials.whole and high is None else _MAX_VALUE
     min_value = 0.0 if low is None else -_MAX_VALUE
@@ -152,7 +154,7 @@ def function_line(trials: Trials, low: Any, high: Any, costly: bool, window: int
     return dataclasses.replace(line, patience=_patience(line)) if trials.whole else line
 
 
-def model_line(trials: Trials, low: Any, high: Any, costly: bool | None) -> Line:
+def model_line(trials: Trials, low: float | None, high: float | None, costly: bool | None) -> Line:
     """Return the line for an argument of a declared model. `low`, `high` and `costly` are the user's, or None."""
     problems, name = trials.problems, trials.name
     model, values = problems.model, problems.values

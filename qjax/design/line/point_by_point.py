@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qjax._engine import take
+from qjax.design.line.bracket import Bracket, Tolerance, Trial
 from qjax.design.line.ladder import DENSE, Line
 from qjax.design.line.trials import Trials
 
@@ -57,32 +59,6 @@ def worst_defined(excess: np.ndarray) -> np.ndarray:
 def _may_hold_between(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return whether no limit fails at both of two values, given their excesses with the limits last."""
     return np.asarray(((left <= 0) | (right <= 0)).all(-1))
-
-
-def _next_guess(points: np.ndarray, excesses: np.ndarray, whole: bool) -> np.ndarray:
-    """Return the next value to try inside each bracket, by Chandrupatla's rule.
-
-    Both arrays have axes (3, row): the newest end of the bracket, its other end, and the point dropped last. The rule
-    interpolates where these three show a smooth curve, and else bisects, so a step function costs no extra trials.
-    """
-    newest, other, dropped = points
-    at_newest, at_other, at_dropped = excesses
-    low, high = np.minimum(newest, other), np.maximum(newest, other)
-    with np.errstate(all="ignore"):  # an infinite or repeated excess gives NaN, which is not smooth
-        place = (newest - other) / (dropped - other)
-        level = (at_newest - at_other) / (at_dropped - at_other)
-        smooth = (level**2 < place) & ((1 - level) ** 2 < 1 - place)
-        weight_other = at_newest / (at_other - at_newest) * at_dropped / (at_other - at_dropped)
-        weight_dropped = at_newest / (at_dropped - at_newest) * at_other / (at_dropped - at_other)
-        interpolated = newest + weight_other * (other - newest) + weight_dropped * (dropped - newest)
-        geometric_middle = np.sqrt(np.maximum(low / high, 2.0**-16)) * high
-    spans_decades = (low >= 0) & (high > 16 * np.maximum(low, 1 if whole else 0))
-    middle = np.where(spans_decades, geometric_middle, (low + high) / 2)
-    guess = np.where(smooth & ~spans_decades, interpolated, middle)
-    if whole:
-        return np.asarray(np.clip(np.round(guess), low + 1, high - 1))
-    min_step = 0.45 * _PRECISION * abs(high)
-    return np.asarray(np.clip(guess, low + min_step, high - min_step))
 
 
 class LineSearch:
@@ -241,23 +217,22 @@ class LineSearch:
         rows = np.flatnonzero((self.violation == 0) & self._is_wide(low, high))
         if not len(rows):
             return
-        at_low, at_high = self._try(rows, np.column_stack([low[rows], high[rows]])).max(2).T  # known, so not counted
-        points = np.stack([low[rows], high[rows], low[rows]])
-        excesses = np.stack([at_low, at_high, at_low])
+        ends = np.column_stack([low[rows], high[rows]])[:, :: self.sign]
+        at_ends = self.trials.excess(np.repeat(self.problems[rows], 2), ends.ravel(), self.margin)  # remembered
+        failing, holding = map(Trial, ends.T, at_ends.reshape(len(rows), 2, -1).swapaxes(0, 1))
+        bracket = Bracket(failing, holding, failing)
+        tolerance = Tolerance(_PRECISION, whole=self.line.whole)
         for _ in range(_MAX_ROUNDS):
-            low, high = np.sort(points[:2], 0)
-            guess = _next_guess(points, excesses, self.line.whole)
+            low, high = map(np.asarray, bracket.ends)
+            guess = np.asarray(bracket.next_value(tolerance, self.line.high))
             exhausted = self.trials.cannot_afford(self.problems[rows], guess)
             self.converged[rows[exhausted & self._is_wide(low, high, _EXHAUSTED_PRECISION)]] = False
             unfinished = self._is_wide(low, high) & ~exhausted & (np.maximum(high, -low) > self.line.negligible)
             if not unfinished.any():
                 return
-            rows, guess = rows[unfinished], guess[unfinished]
-            points, excesses = points[:, unfinished], excesses[:, unfinished]
-            at_guess = self._try(rows, guess[:, None])[:, 0].max(1)
-            replaces_newest = (at_guess > 0) == (excesses[0] > 0)
-            points = np.vstack([guess, np.where(replaces_newest, points[[1, 0]], points[:2])])
-            excesses = np.vstack([at_guess, np.where(replaces_newest, excesses[[1, 0]], excesses[:2])])
+            rows, guess, bracket = take((rows, guess, bracket), unfinished)
+            at_guess = self._try(rows, guess[:, None])[:, 0]
+            bracket = bracket.after(Trial(guess, at_guess), (at_guess <= 0).all(1))
 
     def _scan_for_ripples(self) -> None:
         """Try each whole value in a window beyond the best one, again and again while that finds a better one.

@@ -11,11 +11,12 @@ import numpy as np
 from qjax._backend.executables import remembered
 from qjax._declare import Number, Setup, Static, keys, named_leaves
 from qjax._declare.classes import CLASS, require_named
-from qjax._engine import AnyModel, take
+from qjax._engine import AnyModel, Model, take
 from qjax._messages import unknown
 from qjax._numerics.ranges import as_numbers
 from qjax._tables.points import Points
 from qjax._tables.quantities import quantities
+from qjax.design.problems.given import Values, read_given, typical_place
 from qjax.design.problems.guesses import result_shapes, table_arguments
 from qjax.design.problems.layout import Layout
 
@@ -99,12 +100,6 @@ def sort_columns(
     return argument_columns, option_columns
 
 
-def _typical_place(leaves: list[np.ndarray], batch: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the place of the first problem with no negative or missing number, which can stand in for all."""
-    is_sound = [(leaf >= 0).reshape(math.prod(batch), -1).all(1) for leaf in leaves]
-    return tuple(map(int, np.unravel_index(np.all(is_sound, 0).argmax(), batch)))
-
-
 def _one_problem(key: str, value: Any, own_axes: list[int], batched: dict[str, tuple[Any, int]]) -> Any:
     """Return `value` for one problem. If it has leading axes, it is also added to `batched`.
 
@@ -120,28 +115,10 @@ def _one_problem(key: str, value: Any, own_axes: list[int], batched: dict[str, t
     leaves = [np.broadcast_to(leaf, batch + leaf.shape[axes:]) for leaf, axes in zip(leaves, leading, strict=True)]
     column = jax.tree.unflatten(structure, leaves)
     batched[key] = column, len(batch)
-    return take(column, _typical_place(leaves, batch))
+    return take(column, typical_place(leaves, batch))
 
 
-def _with_stand_ins(
-    model: Any, fixed: Mapping[str, Any], columns: Mapping[str, np.ndarray], decided: Collection[str]
-) -> dict[str, Any]:
-    """Return the whole arguments in `fixed`, and a stand-in for each that comes from columns or is to be decided."""
-    given = {key: value for key, value in fixed.items() if "." not in key}
-    for key, column in columns.items():
-        if "." not in key:
-            given[key] = column[0 if column.dtype == object else _typical_place([column], column.shape[:1])]
-    mentioned = set(map(keys.root, (*fixed, *columns)))
-    for key in decided:
-        if "." not in key and key not in mentioned:
-            kind = model.parameters.get(key)
-            given[key] = kind.range.inside if isinstance(kind, Number | Static) else None
-    for name in mentioned - given.keys() - model.defaults.keys():
-        given[name] = keys.assembled(name, (*fixed, *columns, *decided))
-    return given
-
-
-def _standard_column(model: AnyModel, values: Mapping[str, Any], key: str, column: np.ndarray) -> Any:
+def _standard_column(model: AnyModel, values: Values, key: str, column: np.ndarray) -> Any:
     """Return a column of points with each row in the form of the value that it replaces."""
     kind, replaced = model.parameters[keys.root(key)], keys.get(values, key)
     if column.dtype == object and isinstance(kind, Number):
@@ -155,7 +132,7 @@ def _standard_column(model: AnyModel, values: Mapping[str, Any], key: str, colum
     return rows_last.T
 
 
-def metric_shapes(model: Any, values: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+def metric_shapes(model: Model, values: Values) -> dict[str, tuple[int, ...]]:
     """Return the shape of each metric of a declared model at one point, without computing it."""
     setup, operands = model.setup(values)._replace(effort=0), model.operands(values)
 
@@ -167,41 +144,34 @@ def metric_shapes(model: Any, values: Mapping[str, Any]) -> dict[str, tuple[int,
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))  # so that JAX remembers the trace
-def _result_at_point(model: Any, setup: Setup, operands: dict[str, Any]) -> Any:
+def _result_at_point(model: Model, setup: Setup, operands: dict[str, Any]) -> Any:
     return model.point(setup, operands).result
 
 
 def _of_declared_model(
-    model: Any,
-    fixed: Mapping[str, Any],
-    columns: Mapping[str, np.ndarray],
-    decided: Collection[str],
-    classes: Sequence[str],
+    model: Model, fixed: Values, columns: Mapping[str, np.ndarray], decided: Collection[str], classes: Sequence[str]
 ) -> Arguments:
     """Read and check the arguments of a declared model, whose kinds say which axes belong to one problem."""
-    fixed = {key: value for key, value in fixed.items() if key not in columns}
-    given = _with_stand_ins(model, fixed, columns, decided)
     batched: dict[str, tuple[Any, int]] = {}
-    for key, kind in model.parameters.items():
-        if isinstance(kind, Static) and given.get(key) is not None:
-            given[key] = _one_problem(key, as_numbers(key, given[key]), [1 if kind.axis else 0], batched)
-    values = model.read(model.bind(**given))
+    fixed = dict(fixed)
+    for key, kind in model.parameters.items():  # a model reads one value of a static argument, so these go first
+        if isinstance(kind, Static) and fixed.get(key) is not None and key not in columns:
+            fixed[key] = _one_problem(key, as_numbers(key, fixed[key]), [1 if kind.axis else 0], batched)
+    given = read_given(model, fixed, columns, decided)
+    values = dict(given.values)
     for key, kind in model.parameters.items():
         if not kind.static:
             value = jax.tree.map(lambda leaf: leaf.astype(float), values[key])
             values[key] = _one_problem(key, value, kind.leaf_axes(value), batched)
 
-    for key in [key for key in fixed if "." in key]:
-        part = as_numbers(key, fixed[key]).astype(float)
-        part = _one_problem(key, part, [np.ndim(keys.get(values, key))], batched)
+    for key, part in given.parts.items():
+        part = _one_problem(key, part, [given.own_axes(key)], batched)
         values = model.read(keys.put(values, {key: part}))
         if keys.root(key) in (*batched, *columns):  # the part must also replace that of each problem's own value
             batched.setdefault(key, (part, 0))
     for key, column in columns.items():
         batched[key] = _standard_column(model, values, key, column), 1
 
-    for key in decided:
-        keys.get(values, key)  # raises if there is no such part
     from_columns = set(map(keys.root, batched))
     model.check(values, from_columns | set(map(keys.root, decided)), skipped=from_columns)
     require_named(classes, dict(model.setup(values).lengths).get(CLASS, len(classes)))
@@ -210,9 +180,9 @@ def _of_declared_model(
 
 def _of_plain_function(
     model: AnyModel,
-    fixed: Mapping[str, Any],
+    fixed: Values,
     columns: Mapping[str, np.ndarray],
-    decided: Mapping[str, Any],
+    decided: Values,
     vectors: Collection[str] | None,
 ) -> Arguments:
     """Read the arguments of a plain function. A column's stand-in is its greatest value."""
@@ -234,9 +204,9 @@ def _of_plain_function(
 
 def read_arguments(
     model: AnyModel,
-    fixed: Mapping[str, Any],
+    fixed: Values,
     columns: Mapping[str, np.ndarray],
-    decided: Mapping[str, Any],
+    decided: Values,
     classes: Sequence[str],
     vectors: Collection[str] | None,
 ) -> Arguments:
@@ -250,6 +220,6 @@ def read_arguments(
         classes: the user's names for the classes of traffic.
         vectors: the user's `vectors=`, which names the arrays that a plain function takes whole.
     """
-    if model.is_declared:
+    if isinstance(model, Model):
         return _of_declared_model(model, fixed, columns, decided, classes)
     return _of_plain_function(model, fixed, columns, decided, vectors)

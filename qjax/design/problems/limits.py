@@ -1,12 +1,13 @@
 """Limits on a table of problems: their bounds row by row, and the verdict on a result."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax._limits import Limits
+from qjax._engine import AnyModel
+from qjax._limits import Limits, LimitsLike, Numbers, Shapes, namespace
 from qjax.design.problems.layout import Layout
 
 
@@ -57,7 +58,11 @@ class TableLimits(Limits):
         return np.concatenate([np.zeros((layout.count, 0)), *columns], 1)
 
     def judge(
-        self, metrics: Mapping[str, Any], layout: Layout, bounds: Any = None, stated: Any = None
+        self,
+        metrics: Mapping[str, Numbers],
+        layout: Layout,
+        bounds: np.ndarray | None = None,
+        stated: np.ndarray | None = None,
     ) -> dict[str, Any]:
         """Return the fields `feasible` and `violations` of a result, from rows of metrics.
 
@@ -73,3 +78,33 @@ class TableLimits(Limits):
             limit, reached = float(self.signs[i] * stated[row, i]), float(self.signs[i] * values[row, i])
             violations.append(kind(self.labels[i], limit, reached, layout.place(row)))
         return {"feasible": layout.shaped(~failed.any(1)), "violations": violations}
+
+
+def read_limits(
+    model: AnyModel,
+    given: LimitsLike | None,
+    shapes: Shapes,
+    classes: Sequence[str],
+    columns: Mapping[str, np.ndarray] | None = None,
+    searched: str | None = None,
+) -> TableLimits:
+    """Return a user's limits on a model's metrics, concrete or traced. `Limits` describes the other arguments.
+
+    If one argument is `searched`, there must be a limit. A size must not meet it by shutting the traffic out, so for
+    a size the model adds its own.
+    """
+    minimums = [name for name, field in model.fields.items() if field.more_is_better]
+    implied = model.implied_limits if searched in model.sizes else None
+    limits = TableLimits(given, shapes, "limit", minimums, classes, columns, implied)
+    if searched and limits.is_implied.all():
+        raise ValueError(f"limits is empty: give the most for at least one of {', '.join(shapes)}")
+    return limits
+
+
+def waived_without_traffic(bounds: Numbers, signs: np.ndarray, is_idle: Numbers) -> Any:
+    """Return signed `bounds`, with axes (..., limit), without the upper limits of the problems that are idle.
+
+    No call is lost or delayed where none comes, whatever the formula says of a first one.
+    """
+    xp = namespace(bounds, is_idle)
+    return xp.where(is_idle[..., None] & (signs > 0) & ~xp.isnan(bounds), np.inf, bounds)

@@ -11,23 +11,27 @@ import numpy as np
 
 from qjax import _engine
 from qjax._backend.devices import on_cpu, require_device_memory
-from qjax._declare import Number, keys, named_leaves
+from qjax._declare import keys, named_leaves
 from qjax._declare.classes import numbered, split_classes
 from qjax._engine import AnyModel, Rows, take
 from qjax._errors import OutOfRangeError, SweepWarning, warn_caller
+from qjax._limits import LimitsLike
 from qjax._tables.points import read_table
 from qjax.design.problems.arguments import Arguments, Batched, is_within, read_arguments, sort_columns, table_shape
+from qjax.design.problems.given import ModelLike, Values, traffic_keys
 from qjax.design.problems.grid import GridValues, crossed, read_grid
 from qjax.design.problems.layout import Layout
-from qjax.design.problems.limits import TableLimits
+from qjax.design.problems.limits import TableLimits, read_limits
 from qjax.models import resolve
 
 __all__ = ["FEW_ROWS", "Batched", "Problems", "Rows", "read_problems"]
 
 FEW_ROWS = 256
 """For a table of up to this many problems, compiling takes longer than computing."""
-_SMALL_BATCH, _LARGE_BATCH, _ACCELERATOR_BATCH = 128, 2048, 2**15
-_GRADIENT_BYTES = 4  # times those of the values
+_SMALL_BATCH = 128  # holds a stage of the ladder for one problem, so that little padding is computed
+_LARGE_BATCH = 2048  # spreads the cost of a call on a CPU
+_ACCELERATOR_BATCH = 2**15  # fills a GPU
+_GRADIENT_BYTES = 4  # times those of the values, since the reverse pass keeps what the forward pass computed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,12 +82,15 @@ class Problems:
         """Return the columns of one option, by what follows its name: `blocking` for `limits.blocking`."""
         return {key.partition(".")[2]: column for key, column in self.options.items() if keys.root(key) == option}
 
-    def limits(self, given: Any, noun: str = "limit", implied: Mapping[str, float] | None = None) -> TableLimits:
-        """Read a user's limits, weights or measurements, together with those that the table of points holds."""
-        minimums = [name for name, field in self.model.fields.items() if field.more_is_better and noun == "limit"]
-        return TableLimits(
-            given, self.shapes, noun, minimums, self.layout.classes, self.option_parts(f"{noun}s"), implied
-        )
+    def limits(self, given: LimitsLike | None, noun: str = "limit", searched: str | None = None) -> TableLimits:
+        """Read a user's limits, weights or measurements, together with those that the table of points holds.
+
+        `searched` is the argument to decide, if there is just one.
+        """
+        classes, columns = self.layout.classes, self.option_parts(f"{noun}s")
+        if noun == "limit":
+            return read_limits(self.model, given, self.shapes, classes, columns, searched)
+        return TableLimits(given, self.shapes, noun, classes=classes, columns=columns)
 
     def broadcast_with(self, others: Batched, wanted: Collection[str]) -> "Problems":
         """Return the table that the arguments make with `others`, such as limits. Bad rows are skipped."""
@@ -128,8 +135,7 @@ class Problems:
     def offered_traffic(self) -> np.ndarray:
         """Return the sum of the arguments that the model declares as traffic, by row. NaN if it declares none."""
         count = self.layout.count
-        names = [key for key, kind in self.model.parameters.items() if isinstance(kind, Number) and kind.traffic]
-        totals = [self.argument(name).reshape(count, -1).sum(1) for name in names]
+        totals = [self.argument(name).reshape(count, -1).sum(1) for name in traffic_keys(self.model)]
         return np.sum(totals, 0) if totals else np.full(count, np.nan)
 
     def named(self, result: Any) -> dict[str, Any]:
@@ -260,8 +266,8 @@ def _bad_rows(problems: Problems, others: Batched) -> dict[int, str]:
 
 
 def read_problems(
-    model: Any,
-    fixed: Mapping[str, Any] | None,
+    model: ModelLike,
+    fixed: Values | None,
     decided: Collection[str],
     points: Any = None,
     columns: Mapping[str, Any] | None = None,

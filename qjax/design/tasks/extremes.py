@@ -7,24 +7,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from qjax._backend.placement import placed
-from qjax._declare import Choice, Field, LawOf, Size, Static, keys
-from qjax._declare.classes import numbered, split_classes
-from qjax._engine import as_model, take
-from qjax._limits import excess
+from qjax._declare import Field, Size, Static, keys
+from qjax._engine import take
+from qjax._limits import LimitsLike, excess
 from qjax._numerics.ranges import NON_NEGATIVE
 from qjax.design.line.chunks import Solved, passing_bounds, solve_all
 from qjax.design.line.planning import out_of_reach, plan_search, work_of_search
 from qjax.design.line.trials import Trials
-from qjax.design.problems import GridValues, Problems, read_problems
+from qjax.design.problems import GridValues, ModelLike, Problems, Values, read_problems
+from qjax.design.problems.given import read_searched, require_number
 from qjax.design.problems.guesses import is_whole
-from qjax.design.problems.limits import TableLimits
+from qjax.design.problems.limits import waived_without_traffic
 from qjax.design.problems.shrinkage import read_shrinkage, scheduled, without_bad_shrinkage
 from qjax.design.reports.progress import watching
 from qjax.design.reports.results import Design, History
 from qjax.design.reports.worst_rows import read_groups, worst_of_groups
 from qjax.design.tasks.scope import in_float64
-from qjax.dist import Law
-from qjax.models import resolve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,10 +63,10 @@ class _Request(NamedTuple):
     """The arguments of `smallest` or `largest`, and `sign`: 1 for the least value and −1 for the greatest."""
 
     sign: int
-    model: Any
+    model: ModelLike
     name: str
-    limits: Any
-    fixed: Mapping[str, Any] | None
+    limits: LimitsLike | None
+    fixed: Values | None
     low: float | None
     high: float | None
     whole: bool | None
@@ -82,23 +80,10 @@ class _Request(NamedTuple):
     shrinkage: Any = None
 
 
-def _read_limits(problems: Problems, name: str, given: Any) -> TableLimits:
-    """Return the user's limits. A size must not meet them by shutting the traffic out, so a model may add its own."""
-    model = problems.model
-    limits = problems.limits(given, implied=model.implied_limits if name in model.sizes else None)
-    if limits.is_implied.all():
-        raise ValueError(f"limits is empty: give the most for at least one of {', '.join(problems.shapes)}")
-    return limits
-
-
 def _read_pattern(problems: Problems, name: str) -> np.ndarray:
     """Return what the searched number multiplies in each problem: 1, or the given value of a vector."""
-    given = keys.get(problems.values, name)
-    kind = problems.model.parameters.get(keys.root(name))
-    is_table_of_law = isinstance(kind, LawOf) and not isinstance(given, Law) and np.size(given) > 1
-    if isinstance(given, Law | str) or isinstance(kind, Choice) or is_table_of_law:
-        raise ValueError(f"{name} is not a number; name one of its parameters instead, such as '{name}.mean'")
-    if np.ndim(given) == 0:
+    require_number(problems.model.parameters, problems.values, name)
+    if np.ndim(keys.get(problems.values, name)) == 0:
         return np.ones(problems.layout.count)
     pattern = problems.argument(name).astype(float)
     NON_NEGATIVE.check(name, pattern)
@@ -115,10 +100,7 @@ def _without_empty_patterns(problems: Problems, name: str) -> Problems:
 
 def _read_table(request: _Request) -> tuple[Trials, np.ndarray | None]:
     """Return the trials of the request's table of problems, and each problem's shrinkage if any is given."""
-    if not isinstance(request.name, str):
-        raise ValueError(f"name must be the name of one argument, such as 'capacity', got {request.name!r:.60}")
-    model = as_model(resolve(request.model))
-    name = numbered(request.name, split_classes(model, request.fixed or {})[1])
+    model, name = read_searched(request.model, request.name, request.fixed)
     whole = is_whole(model, name, request.sign) if request.whole is None else bool(request.whole)
     start = max(request.low or 0, 1)
     takes_shrinkage = request.sign > 0 and "shrinkage" not in model.__signature__.parameters
@@ -133,7 +115,7 @@ def _read_table(request: _Request) -> tuple[Trials, np.ndarray | None]:
         vectors=request.vectors,
         grid=request.grid,
     )
-    limits = _read_limits(problems, name, request.limits)
+    limits = problems.limits(request.limits, searched=name)
 
     batched, shares = dict(limits.batched), problems.options.get("shrinkage", request.shrinkage)
     if shares is not None:
@@ -146,8 +128,7 @@ def _read_table(request: _Request) -> tuple[Trials, np.ndarray | None]:
 
     bounds = limits.bounds(problems.layout)
     if request.sign > 0 and isinstance(model.parameters.get(keys.root(name)), Size | Static):
-        # No call is lost or delayed where none comes, whatever the formula says of a first one.
-        bounds[np.ix_(problems.offered_traffic() == 0, limits.signs > 0)] = np.inf
+        bounds = waived_without_traffic(bounds, limits.signs, problems.offered_traffic() == 0)
     trials = Trials(problems, name, whole, _read_pattern(problems, name), limits, bounds)
     return trials, None if shares is None else problems.layout.per_row(shares, shares.ndim)
 
@@ -209,10 +190,10 @@ def _extreme(request: _Request) -> Extreme:
 
 @in_float64
 def smallest(
-    model: Any,
+    model: ModelLike,
     name: str,
-    limits: Any = None,
-    fixed: Mapping[str, Any] | None = None,
+    limits: LimitsLike | None = None,
+    fixed: Values | None = None,
     *,
     low: float | None = None,
     high: float | None = None,
@@ -255,10 +236,10 @@ def smallest(
 
 @in_float64
 def largest(
-    model: Any,
+    model: ModelLike,
     name: str,
-    limits: Any = None,
-    fixed: Mapping[str, Any] | None = None,
+    limits: LimitsLike | None = None,
+    fixed: Values | None = None,
     *,
     low: float | None = None,
     high: float | None = None,

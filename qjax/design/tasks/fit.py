@@ -17,8 +17,8 @@ from qjax._limits import Sides, gather
 from qjax._numerics.ranges import PROBABILITY, REAL, Range, as_numbers
 from qjax.design.descent.variables import Bounded, Encoded, Simplex, Whole, each, shrink
 from qjax.design.problems import GridValues, Problems, Rows, read_problems
+from qjax.design.problems.given import not_a_number, range_of
 from qjax.design.problems.limits import TableLimits, Violation
-from qjax.design.problems.traced import range_of
 from qjax.design.reports.progress import watching
 from qjax.design.reports.results import Design, History
 from qjax.design.tasks.scope import in_float64
@@ -94,7 +94,7 @@ def _variable(problems: Problems, key: str, guess: Any) -> Encoded:
     parameters = problems.model.parameters
     given = keys.get(problems.values, key)
     if isinstance(given, Law | str) or isinstance(guess, Law):
-        raise ValueError(f"{key} is not a number; name one of its parameters instead, such as '{key}.mean'")
+        raise not_a_number(key)
     if keys.root(key) in parameters and parameters[keys.root(key)].static:
         raise ValueError(f"{key} fixes array shapes, so fit cannot estimate it: fit once for each value of it")
     if isinstance(guess, Encoded) and not isinstance(guess, Whole):

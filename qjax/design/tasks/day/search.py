@@ -1,6 +1,7 @@
 """Staffs consecutive intervals one after another, each from the law of the calls that the one before leaves."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from jax import Array
 from qjax._backend.executables import stored_jit
 from qjax._backend.machine import require_work
 from qjax._errors import OutOfRangeError
+from qjax._limits import excess
+from qjax.design.line.bracket import Bracket, Tolerance, Trial
 from qjax.models.erlang.day import MAX_PRESENT, TOO_LARGE
 from qjax.models.erlang.interval import Interval, IntervalOutcome, follow_interval
 
@@ -19,7 +22,12 @@ SIGNS = np.array([-1.0, 1, 1, 1, 1])
 """Each of `METRICS` times its sign falls as agents are added."""
 
 _NEGLIGIBLE = 1e-13  # the chance of the highest states that a law may lose between intervals
-_MAX_SECANT_TRIALS = 6
+_MIN_CHANCE = 1e-100  # stands for a chance of 0 in a denominator
+_KNEE = 1e-50  # so low that the excess is the logarithm of the odds over all the range that occurs
+_FIRST_SLOPE = -0.3  # of the excess, for each agent: that of a centre with some tens of them
+_STEEPEST = -10  # a steeper slope comes from a metric that has saturated, and would mislead the next interval
+_MAX_SHORT_STEPS = 4  # after which the least step doubles, in case the slope is far too steep
+_WHOLE = Tolerance(whole=True)
 
 
 def _packed_outcome(start: Array, numbers: Array) -> IntervalOutcome:
@@ -71,45 +79,47 @@ def _follow(
         size = _array_size(size * size_step, size_step)
 
 
-def _excess(metrics: np.ndarray, bounds: np.ndarray) -> float:
-    """Return how far the worst metric lies beyond its signed bound, on a scale that is about linear in the agents."""
-
-    def level(values: np.ndarray) -> np.ndarray:
-        """Return the log odds of the four probabilities, and the logarithm of the queue."""
-        complements = np.append(1 - values[:4], 1.0)
-        return np.log(np.clip(values, 1e-100, 1e100)) - np.log(np.maximum(complements, 1e-100))  # type: ignore[no-any-return]
-
-    return float(np.max(SIGNS * (level(metrics) - level(SIGNS * bounds)), where=np.isfinite(bounds), initial=-1e3))
+def _odds(metrics: np.ndarray) -> np.ndarray:
+    """Return the odds of the four probabilities, and the queue as it is. Their logarithms fall about evenly."""
+    complements = np.append(1 - metrics[:4], 1.0)
+    return metrics / np.maximum(complements, _MIN_CHANCE)
 
 
 def _fewest_agents(
-    trial: Callable[[int], Followed], bounds: np.ndarray, guess: int, gradient: float
+    follow: Callable[[int], Followed], bounds: np.ndarray, guess: int, slope: float
 ) -> tuple[Followed, float]:
-    """Return the trial with the fewest agents that meets the signed `bounds`, and the last gradient of `_excess`.
+    """Return the trial with the fewest agents that meets the signed `bounds`, and the excess's last change per agent.
 
-    Secant steps propose each trial, beginning with `gradient`. Bisection takes over if they do not end soon.
+    Steps along `slope` from `guess` find one number that fails and one that holds, which are mostly neighbours already.
     """
-    max_failing, min_passing, agents = -1, None, guess
-    tried: list[tuple[int, float]] = []
-    while True:
-        found = trial(agents)
-        if np.all(SIGNS * found.metrics <= bounds):
-            min_passing = found
-        else:
-            max_failing = agents
-        if min_passing is not None and min_passing.agents == max_failing + 1:
-            return min_passing, gradient
+    followed: dict[int, Followed] = {}
+    odds_bounds = np.where(np.isinf(bounds), np.inf, SIGNS * _odds(SIGNS * np.nan_to_num(bounds, posinf=0)))
 
-        excess = _excess(found.metrics, bounds)
-        if tried:
-            secant = (excess - tried[-1][1]) / (agents - tried[-1][0])
-            gradient = secant if -10 < secant < 0 else gradient
-        tried.append((agents, excess))
-        highest = 2 * agents + 1 if min_passing is None else min_passing.agents - 1
-        if len(tried) <= _MAX_SECANT_TRIALS:
-            agents = int(np.clip(np.ceil(agents - excess / gradient), max_failing + 1, highest))
-        else:
-            agents = highest if min_passing is None else (max_failing + 1 + highest) // 2
+    def attempt(agents: int) -> tuple[Trial, np.ndarray]:
+        """Return a trial with the excess of its worst limit, and whether all limits hold."""
+        found = followed[agents] = follow(agents)
+        beyond = excess(SIGNS * _odds(found.metrics), odds_bounds, margin=0, knee=_KNEE)
+        return Trial(np.array(agents, float), beyond.max(keepdims=True)), np.all(SIGNS * found.metrics <= bounds)
+
+    agents, (latest, holds) = guess, attempt(guess)
+    direction = -1 if holds else 1
+    for steps in itertools.count():
+        if holds and agents == 0:
+            return followed[0], slope
+        wanted = math.ceil(agents - latest.excess[0] / slope)
+        min_step = 2 ** max(steps - _MAX_SHORT_STEPS, 0)
+        step = min(max(direction * (wanted - agents), min_step), agents + 1)
+        earlier, agents = latest, max(agents + direction * step, 0)
+        latest, holds = attempt(agents)
+        secant = float((latest.excess[0] - earlier.excess[0]) / (latest.value - earlier.value))
+        slope = secant if _STEEPEST < secant < 0 else slope
+        if holds == (direction > 0):
+            break
+
+    bracket = Bracket(earlier, latest, earlier) if holds else Bracket(latest, earlier, earlier)
+    while bracket.is_wide(_WHOLE):
+        bracket = bracket.after(*attempt(int(bracket.next_value(_WHOLE, MAX_PRESENT))))
+    return followed[int(bracket.holding.value)], slope
 
 
 def staff_intervals(
@@ -123,12 +133,12 @@ def staff_intervals(
         bounds: (interval, metric) the signed limits, inf where there is none. Enough agents must meet them.
         size_step: the factor between the lengths of the arrays that hold a law.
     """
-    law, steady_law, extra_agents, gradient = start, start, 0, -0.3
+    law, steady_law, extra_agents, slope = start, start, 0, _FIRST_SLOPE
     for interval, own_bounds in zip(steady, bounds, strict=True):
         trial = functools.partial(_follow, law, interval, size_step, own_bounds)
         # With no calls, 0 agents may meet a limit on the occupancy that 1 agent does not, so 0 is tried first.
         guess = max(interval.agents + extra_agents, 0) if interval.calls * interval.handle_time > 0 else 0
-        staffed, gradient = _fewest_agents(trial, own_bounds, guess, gradient)
+        staffed, slope = _fewest_agents(trial, own_bounds, guess, slope)
         under_steady_plan = _follow(steady_law, interval, size_step, np.inf, interval.agents)
         law, steady_law, extra_agents = staffed.end, under_steady_plan.end, staffed.agents - interval.agents
         yield staffed, under_steady_plan
