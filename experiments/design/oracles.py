@@ -1,4 +1,4 @@
-"""True optima by other methods than descent: a linear programme for jump tables, and enumeration for splits."""
+"""True optima by independent methods: a linear programme for jump tables, and enumeration for splits."""
 
 import functools
 import itertools
@@ -11,6 +11,8 @@ from scipy.optimize import linprog
 
 import qjax
 
+_INFEASIBLE = 2  # a status of `linprog`
+
 
 def best_low_loss(high_rate: float, low_rate: float, high_buffer: int, low_buffer: int, limit: float) -> float:
     """Return the least `low_loss` at service rate 1 with `high_loss <= limit`."""
@@ -20,32 +22,64 @@ def best_low_loss(high_rate: float, low_rate: float, high_buffer: int, low_buffe
 def jump_programme(
     high_rate: float, low_rate: float, high_buffer: int, low_buffer: int, limit: float
 ) -> tuple[float, float]:
-    """Return the least `low_loss` and its derivative in the limit, by a programme in state-action frequencies."""
+    """Return the least `low_loss` and its derivative in the limit on `high_loss`; NaN if that cannot be met."""
+    limits = [("high_loss", 1, limit)]
+    objective, prices = any_jump_programme(high_rate, low_rate, high_buffer, low_buffer, {"low_loss": 1}, limits)
+    return objective, prices[0]
+
+
+def _jump_chain(
+    high_rate: float, low_rate: float, high_buffer: int, low_buffer: int
+) -> tuple[sparse.csr_array, dict[str, tuple[np.ndarray, np.ndarray]]]:
+    """Return the balance equations, and each metric's numerator and denominator, on state-action frequencies."""
     h, low, jumps = (axis.ravel() for axis in np.indices((high_buffer + 1, low_buffer + 1, 2)))
     state, columns = h * (low_buffer + 1) + low, np.arange(len(h))
     jumps, room = (jumps == 1) & (h < high_buffer), h < high_buffer
+    to_high, to_low = high_rate * room + low_rate * jumps, low_rate * (~jumps & (low < low_buffer))
     moves = [
-        (high_rate * room + low_rate * jumps, state + room * (low_buffer + 1)),
-        (low_rate * (~jumps & (low < low_buffer)), state + (low < low_buffer)),
+        (to_high, state + room * (low_buffer + 1)),
+        (to_low, state + (low < low_buffer)),
         (1.0 * (state > 0), np.where(h > 0, state - (low_buffer + 1), np.maximum(state - 1, 0))),
     ]
-    shape = (state[-1] + 1, len(h))
-    balance = sum(
-        sparse.coo_array((rate, (to, columns)), shape) - sparse.coo_array((rate, (state, columns)), shape)
-        for rate, to in moves
-    )
+    rates, targets = (np.concatenate(part) for part in zip(*moves, strict=True))
+    places = np.append(targets, np.tile(state, 3)), np.tile(columns, 6)
+    balance = sparse.csr_array((np.append(rates, -rates), places), (state[-1] + 1, len(h)))
+    sums = {"high_loss": ~room, "low_loss": ~jumps & (low == low_buffer), "mean_high": h, "mean_low": low}
+    sums |= {"high_throughput": to_high, "low_throughput": to_low}
+    delays = {"high_delay": (h, to_high), "low_delay": (low, to_low), "overall_delay": (h + low, to_high + to_low)}
+    return balance[1:], {name: (1.0 * values, np.ones(len(h))) for name, values in sums.items()} | delays
+
+
+def any_jump_programme(
+    high_rate: float,
+    low_rate: float,
+    high_buffer: int,
+    low_buffer: int,
+    weights: dict[str, float],
+    limits: list[tuple[str, int, float]],
+) -> tuple[float, np.ndarray]:
+    """Return the least weighted sum at service rate 1, and its derivative in each limit; NaN if they cannot be met.
+
+    A limit is a metric, 1 for at most or −1 for at least, and the bound. A delay may be weighted only alone.
+    """
+    balance, metrics = _jump_chain(high_rate, low_rate, high_buffer, low_buffer)
     total = 1e4  # frequencies that sum to this keep small ones clear of the solver's absolute tolerance
+    rows = [sign * (metrics[name][0] - bound * metrics[name][1]) for name, sign, bound in limits]
     programme = {
-        "c": 1.0 * (~jumps & (low == low_buffer)),
-        "A_ub": 1.0 * ~room[None],
-        "b_ub": [limit * total],
-        "A_eq": sparse.vstack([sparse.csr_array(balance)[1:], np.ones((1, len(h)))]),
-        "b_eq": np.append(np.zeros(shape[0] - 1), total),
+        "c": sum(weight * metrics[name][0] for name, weight in weights.items()),
+        "A_ub": np.reshape(rows, (len(rows), balance.shape[1])),
+        "b_ub": np.zeros(len(rows)),
+        "A_eq": sparse.vstack([balance, metrics[next(iter(weights))][1][None]]),
+        "b_eq": np.append(np.zeros(balance.shape[0]), total),
     }
     for tolerance, presolve in itertools.product((1e-9, 1e-7), (True, False)):  # HiGHS gives up on some at first
         options = {"primal_feasibility_tolerance": tolerance, "dual_feasibility_tolerance": tolerance}
-        if (found := linprog(**programme, options=options | {"presolve": presolve})).success:
-            return found.fun / total, found.ineqlin.marginals[0]
+        found = linprog(**programme, options=options | {"presolve": presolve})
+        if found.success:
+            per_bound = [sign * metrics[name][1] @ found.x / total for name, sign, _ in limits]
+            return found.fun / total, found.ineqlin.marginals * per_bound
+        if found.status == _INFEASIBLE:
+            return np.nan, np.full(len(limits), np.nan)
     raise ValueError(f"the linear programme failed: {found.message}")
 
 

@@ -17,7 +17,8 @@ from qjax.design.reports.results import Design, History
 from qjax.design.tasks.day.staffing import DayStaffing, day_staffing
 from qjax.design.tasks.extremes import Extreme, largest, smallest
 from qjax.design.tasks.fit import Fit, fit
-from qjax.design.tasks.jump import JumpDesign, ThresholdPolicy, jump_probabilities
+from qjax.design.tasks.jump.report import JumpDesign, ThresholdPolicy
+from qjax.design.tasks.jump.task import jump_probabilities
 from qjax.design.tasks.link_capacities import NetworkDesign, link_capacities
 from qjax.design.tasks.minimize import Optimum, minimize
 from qjax.design.tasks.required import admissible, required

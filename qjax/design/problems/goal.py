@@ -77,6 +77,11 @@ class Goal:
         """Return this goal with other values for some arguments that all problems share."""
         return dataclasses.replace(self, problems=self.problems.with_values(changes))
 
+    def only(self, rows: np.ndarray) -> "Goal":
+        """Return this goal for some of its rows, given in rising order. The others count as skipped."""
+        problems = self.problems.without(dict.fromkeys(np.delete(self.rows, rows).tolist(), "it is solved apart"))
+        return dataclasses.replace(self, problems=problems, weights=self.weights[rows], bounds=self.bounds[rows])
+
     @property
     def rows(self) -> np.ndarray:
         """The numbers 0, 1, ... of the rows."""

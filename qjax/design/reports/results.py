@@ -64,6 +64,10 @@ class History(NamedTuple):
     violation: np.ndarray
     """The sum over the broken limits of about log(value/limit); 0 where all hold."""
 
+    def lengthened(self, rounds: int) -> "History":
+        """Return this history of rows with so many rounds. A search that has ended keeps its last value."""
+        return History(*(np.pad(field, [(0, 0), (0, rounds - field.shape[1])], "edge") for field in self))
+
 
 @dataclasses.dataclass(kw_only=True, repr=False)
 class Decision:

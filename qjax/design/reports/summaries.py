@@ -1,7 +1,8 @@
 """Results that explain themselves: a baseline to compare with, the prices of the limits, and sentences on both."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,18 @@ _MAX_LISTED = 8  # a metric with more entries is left out of a comparison, unles
 class Explained(Design):
     """A design with what a reader needs to judge it."""
 
-    summary: str = dataclasses.field(repr=False)
-    """The answer in sentences. For a table of problems, a paragraph for each."""
+    describe: Callable[[], str] = dataclasses.field(repr=False)
+    """Writes the `summary`. For a large table that takes as long as the search, so it waits until someone asks."""
     baseline: Any = dataclasses.field(repr=False)
     """The model's result at the plain decision that the answer is compared with."""
     prices: dict[str, Any]
     """By the key of each limit, the change of the best objective per unit by which that limit rises. It is 0 for a
     limit that does not bind, and NaN where the limits are not met."""
+
+    @functools.cached_property
+    def summary(self) -> str:
+        """The answer in sentences. For a table of problems, a paragraph for each."""
+        return self.describe()
 
     def __repr__(self) -> str:
         fields = super().__repr__()

@@ -1,6 +1,7 @@
 """The result of `capacity_split`: the answer, its baseline, what more money would buy, and the check on the chain."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -179,6 +180,6 @@ def split_design(
         ),
         converged=np.isfinite(fields["objective"]),
         headline=(goal.label, fields["objective"]),
-        summary=summaries.joined(layout, paragraphs),
+        describe=functools.partial(summaries.joined, layout, paragraphs),
         **fields,
     )

@@ -1,0 +1,1 @@
+"""`jump_probabilities`: the best table of jumps between the two buffers of `priority.exact`."""
