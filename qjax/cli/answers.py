@@ -21,7 +21,7 @@ from qjax._tables.sources import STACKED_HEADER
 from qjax.cli.output import print_table
 from qjax.cli.scenario import Scenario
 from qjax.design.problems.grid import read_grid
-from qjax.sweep.frames import Fields, described_results, design_metrics
+from qjax.sweep.frames import Fields, described_results, design_metrics, details_last
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _MAX_GRID_ROWS = 60
 _MAX_FILE_ROWS = 20
 _MAX_FILE_COLUMNS = 5
+_MAX_PARAGRAPHS = 1000  # of a summary that has one for each problem
 _MAX_TROUBLES = 5
 
 
@@ -157,7 +158,9 @@ class Answer:
         return groups
 
     def _sentences(self) -> list[str]:
-        """Return the lines of the result's `summary`, if it has one."""
+        """Return the lines of the result's `summary`, if it has one. One with very many paragraphs is left out."""
+        if isinstance(self.found, design.JumpDesign | design.SplitDesign) and math.prod(self._batch) > _MAX_PARAGRAPHS:
+            return []
         summary = getattr(self.found, "summary", "")
         lines = summary.splitlines() if isinstance(summary, str) else list(summary)
         return [line.strip() for line in lines if line.strip()]
@@ -187,6 +190,7 @@ class Answer:
             fields |= _undescribed(self._verdict)
         for group, members in self._comparisons().items():
             fields |= {f"{group}.{name}": member for name, member in members.items()}
+        fields = details_last(self.found, fields)
         count = math.prod(self._batch)
         columns = [
             Column(name, np.reshape(value, (count, *np.shape(value)[len(self._batch) :])), field)

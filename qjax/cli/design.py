@@ -240,7 +240,7 @@ def run(args: argparse.Namespace) -> int:
     given = read_scenario(args.scenario, args, _takes)
     with blaming(args.scenario):
         answer = _solve(given, args)
-    if hasattr(answer.found, "summary") and np.ndim(answer.found.feasible) == 0:
+    if np.ndim(answer.found.feasible) == 0 and hasattr(answer.found, "summary"):
         print(answer.found.summary, end="\n\n")
     answer.print()
     print(f"\nComputed on {describe_used()}.")

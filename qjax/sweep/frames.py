@@ -38,6 +38,12 @@ def design_metrics(found: Design, names: Collection[str] | None = None) -> Field
     return described_results(found.metrics, found.layout.bare, names)
 
 
+def details_last(found: Design, fields: Fields) -> Fields:
+    """Return the fields of a design's table with its `details` moved to the end."""
+    others = {name: field for name, field in fields.items() if name not in found.details}
+    return others | {name: fields[name] for name in found.details}
+
+
 def _from_design(found: Design) -> "pandas.DataFrame":
     """Return a row for each problem: the user's columns, the grid's keys, the decision, the metrics and the verdict."""
     import pandas
@@ -47,7 +53,7 @@ def _from_design(found: Design) -> "pandas.DataFrame":
     fields = design_metrics(found)
     if np.shape(found.feasible) == layout.batch:  # not so for a fit, which has one decision for all its rows
         verdict = {"feasible": (found.feasible, Field()), "converged": (found.converged, Field())}
-        fields = found.decision | fields | verdict
+        fields = details_last(found, found.decision | fields | verdict)
     columns = [
         Column(name, np.reshape(value, (count, *np.shape(value)[len(layout.batch) :])), field)
         for name, (value, field) in fields.items()

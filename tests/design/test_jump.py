@@ -181,6 +181,21 @@ def test_a_search_cut_short_says_what_to_try_and_ctrl_c_leaves_the_best_table(cu
     assert stopped.value.best["low_loss"][0] == pytest.approx(float(reached), rel=0.01)
 
 
+def test_a_grid_gives_a_map_of_the_threshold_and_a_table_that_opens_with_inputs_and_metrics(curve):
+    limits, fixed = [0.01, 1e-3, 0.05], {key: SYSTEM[key] for key in ("service_rate", "high_buffer", "low_buffer")}
+    grid = {"high_rate": [0.2, 0.3, 0.4, 0.5], "low_rate": [0.45], "limits.high_loss": limits}
+    found = design.jump_probabilities(**fixed, grid=grid)
+    assert found.jump.shape == (4, 1, 3, 8, 9) and found.objective[3, 0, 0] == pytest.approx(curve.objective[0])
+    assert "For high_rate = 0.5, low_rate = 0.45, limits.high_loss = 0.01:" in found.summary
+
+    table = qjax.table(found)
+    assert list(table)[:6] == [*grid, "objective", "high_loss", "low_loss"] and list(table)[-1] == "jump.7.8"
+    panel = found.plot().axes[0]
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("high_rate", "limits.high_loss")
+    drawn = panel.collections[0].get_array()
+    assert drawn[1, 3] == 5 and drawn.mask[0, 3]
+
+
 def test_the_threshold_policy_is_deployable_and_costed(curve):
     policy, met = curve.designs.threshold, curve.feasible
     np.testing.assert_array_equal(policy.jump, np.arange(8)[:, None] < policy.thresholds[:, None])
@@ -214,6 +229,8 @@ def test_a_weighted_sum_under_a_lower_limit_beats_every_table_of_a_fine_grid():
         ({"limits": {"high_loss": np.nan}}, "limit on high_loss must be a number"),
         ({"limits": {"high_loss": {"most": 1}}}, "unknown key 'most'"),
         ({"limits": 0.01}, "must be a dict by metric"),
+        ({"grid": {"high_buffer": [4, 8]}}, "high_buffer sets the shape"),
+        ({"steps": 0}, "steps must be"),
         ({"high_rate": -1}, "high_rate must be"),
         ({"high_rate": [1, 2], "limits": {"high_loss": [0.1, 0.2, 0.3]}}, "do not broadcast"),
     ],

@@ -139,5 +139,5 @@ def over_grid(
         _mark(panel, sides[0].positions[across], sides[1].positions[up], "limits not met")
         panel.legend(fontsize=8)
     elif unmet.any():
-        panel.set_title(plot_text(f"{label} (blank where the limits are not met)"))
+        panel.set_title(plot_text(label) + "\n(blank where the limits are not met)", fontsize=10)
     return panel.figure

@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -119,6 +119,8 @@ class Design(Decision):
     history: History = dataclasses.field(repr=False)
     headline: tuple[str, Any] = dataclasses.field(repr=False)
     """The name and value of the one number that sums up each answer, for curves and their labels."""
+    details: ClassVar[tuple[str, ...]] = ()
+    """The entries of `decision` that fill many columns, and so come after the metrics in a table."""
 
     @property
     def decision(self) -> dict[str, tuple[Any, Field]]:

@@ -191,7 +191,7 @@ def _work(demands: tuple[int, ...], capacities: int, queues: int, secondary_capa
     example=EXAMPLE,
     footprint=_footprint,
     operations=_work,
-    tuning=Tuning(costly=True, cpu_options=OLDER_EMITTERS),
+    tuning=Tuning(costly=True, block_factor=32, cpu_options=OLDER_EMITTERS),
 )
 def overflow_chain(
     *, loads: Array, demands: tuple[int, ...], capacities: Extent, queues: Extent, secondary_capacity: Extent

@@ -10,6 +10,7 @@ import numpy as np
 
 from qjax._declare import Field
 from qjax._limits import excess
+from qjax._tables.plots import new_panels
 from qjax.design.problems.goal import Goal
 from qjax.design.reports import plots, summaries
 from qjax.design.reports.results import Decision
@@ -19,6 +20,7 @@ from qjax.design.tasks.jump.thresholds import as_table
 from qjax.models.priority import Priority
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -41,6 +43,7 @@ class JumpDesign(Explained):
     jump: np.ndarray
     objective: Any
     threshold: ThresholdPolicy
+    details = ("thresholds", "threshold_gap", "threshold_feasible", "jump")
 
     @property
     def decision(self) -> dict[str, tuple[Any, Field]]:
@@ -53,9 +56,24 @@ class JumpDesign(Explained):
         }
         return {name: (value, Field()) for name, value in values.items()}
 
-    def plot(self, axes: Any = None) -> "Figure":
-        """Draw the table and the threshold policy."""
-        return plots.jump_table(self.jump, self.threshold.thresholds, axes)
+    @property
+    def mapped(self) -> tuple[str, np.ndarray]:
+        return "threshold with the L-buffer full", self.threshold.thresholds[..., -1]
+
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
+        """Draw the table and the threshold policy of one problem, or how that policy changes over a `grid`.
+
+        A new figure of a grid has a second panel, for the length of the L-buffer from which calls jump.
+        """
+        if not self.layout.grid:
+            return plots.jump_table(self.jump, self.threshold.thresholds, axes)
+        if axes is not None:
+            return self.plot_over_grid(axes)
+        _, (left, right) = new_panels(2, 5.2)
+        self.plot_over_grid(left)
+        jumps = self.threshold.thresholds > 0
+        least = np.where(jumps.any(-1), jumps.argmax(-1), np.nan)
+        return plots.over_grid(self.layout.grid, "least l at which an L-call jumps", least, self.feasible, right)
 
 
 def _rule_in_words(thresholds: np.ndarray, high_buffer: int) -> list[str]:

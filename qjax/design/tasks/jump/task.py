@@ -7,7 +7,7 @@ from qjax._backend.machine import require_memory
 from qjax._backend.placement import placed
 from qjax._declare import Static
 from qjax._numerics.ranges import WHOLE
-from qjax.design.problems import read_problems
+from qjax.design.problems import GridValues, read_problems
 from qjax.design.problems.goal import Goal
 from qjax.design.reports.progress import watching
 from qjax.design.tasks.jump.programme import as_programme
@@ -31,6 +31,7 @@ def jump_probabilities(
     limits: Any = None,
     optimizer: Any = None,
     steps: int = 5000,
+    grid: GridValues | None = None,
     points: Any = None,
     columns: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -46,7 +47,7 @@ def jump_probabilities(
         limits: the most for each metric, or `at_least(x)`; by default `{"high_loss": 0.01}`. Arrays make a table.
         optimizer: an optax optimiser, with which to descend even where policy iteration applies.
         steps: the most evaluations of the gradient for each problem.
-        points, columns: a table with the rates and limits of a problem in each row, as for `smallest`.
+        grid, points, columns: the rates and limits of many problems, as for `smallest`.
         progress: show a bar. By default on in a terminal or notebook.
     """
     rates = {"high_rate": high_rate, "low_rate": low_rate, "service_rate": service_rate}
@@ -54,7 +55,9 @@ def jump_probabilities(
     low_buffer = Static("", WHOLE).read("low_buffer", low_buffer)
     fixed = {key: rate for key, rate in rates.items() if rate is not None}
     fixed |= {"high_buffer": high_buffer, "low_buffer": low_buffer}
-    problems = read_problems(priority.exact, fixed, ["jump"], points, columns, ["limits"])
+    problems = read_problems(priority.exact, fixed, ["jump"], points, columns, ["limits"], grid=grid)
+    for key in sorted(problems.batched.keys() & {"high_buffer", "low_buffer"}):
+        raise ValueError(f"{key} sets the shape of the table, so all problems must share it: solve each size apart")
     if limits is None and not problems.options:
         limits = {"high_loss": 0.01}
     goal = Goal.read(problems, minimize, limits, {})
