@@ -66,6 +66,7 @@ nav:
       - distributions.md
   - Measured:
       - accuracy.md
+      - papers.md
       - performance.md
   - Reference:
       - reference.md

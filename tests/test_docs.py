@@ -156,6 +156,12 @@ def test_values_in_examples_are_asserted_and_not_left_in_comments():
     assert found == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_every_python_example_asserts_something(page):
+    examples = [code for language, code in BLOCK.findall(page.read_text("utf-8")) if language == "python"]
+    assert [code for code in examples if not re.search(r"^\s*(assert |np\.testing\.assert_)", code, re.MULTILINE)] == []
+
+
 def test_make_docs_fails_on_a_broken_link(tmp_path, monkeypatch):
     """The recipe and the settings of the real site, on a site of one page."""
     monkeypatch.chdir(tmp_path)

@@ -13,8 +13,7 @@ import numpy as np
 import qjax
 from experiments.benchmarks.timing import in_fresh_process, peak_bytes, timed
 
-SMALL, LARGE, ESTIMATED = 10**7, 10**8, 10**10
-CLUSTER_CORES = 64
+SMALL, LARGE = 10**7, 10**8
 FIXED = {"loads": [40.0, 15.0, 6.0, 3.0], "demands": [1, 2, 5, 10], "capacity": 200}
 
 
@@ -38,7 +37,7 @@ def measure(where: str, points: int) -> dict[str, Any]:
         sweep(points // 50)
         seconds, found = timed(lambda: sweep(points))
         corner = found.blocking[-1, -1].values.tolist()
-        return {"seconds": seconds, "bytes": found.nbytes, "peak": peak_bytes(), "cores": cores(), "corner": corner}
+        return {"seconds": seconds, "peak": peak_bytes(), "corner": corner}
 
 
 def _checked(where: str, points: int) -> dict[str, Any]:
@@ -56,9 +55,6 @@ def run() -> list[tuple[str, str]]:
     memory, dask, small = (_checked(where, SMALL) for where in ("memory", "dask", "store"))
     large = _checked("store", LARGE)
     growth = {key: large[key] / small[key] for key in ("seconds", "peak")}
-    # The workers compute at the pace measured under Dask. One process takes in and writes all that they return.
-    computing = dask["seconds"] * dask["cores"] / CLUSTER_CORES * ESTIMATED / SMALL
-    stored = large["bytes"] * ESTIMATED / LARGE
 
     def beside_memory(found: dict[str, float]) -> str:
         return f"{found['seconds']:.1f} s, {found['seconds'] / memory['seconds']:.2f}× the time in memory"
@@ -69,9 +65,4 @@ def run() -> list[tuple[str, str]]:
         (f"{SMALL:,} points to Zarr", f"{beside_memory(small)}, peak {small['peak'] / 2**20:.0f} MiB"),
         (f"{LARGE:,} points to Zarr", f"{large['seconds']:.1f} s, peak {large['peak'] / 2**20:.0f} MiB"),
         ("ten times the points", f"{growth['seconds']:.1f}× the time, {growth['peak']:.2f}× the peak memory"),
-        (
-            f"ESTIMATE, not measured: {ESTIMATED:,} points on {CLUSTER_CORES} such cores",
-            f"{computing / 60:.0f} min of computing; the client needs {stored / 1e9 / 60:.0f} min to receive and write "
-            f"the {stored / 2**30:.0f} GiB if it manages 1 GB/s, and the longer of the two decides",
-        ),
     ]

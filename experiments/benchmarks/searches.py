@@ -13,7 +13,6 @@ import pandas as pd
 
 import qjax
 from experiments.benchmarks.timing import duration, in_fresh_process, race, timed
-from experiments.benchmarks.workloads import LINK
 
 DEMANDS, LIMIT = [1, 8], 0.01
 CELL = {"service_rate": 1, "signal_rate": 5, "servers": 30}
@@ -31,18 +30,15 @@ def _cells(count: int) -> pd.DataFrame:
 
 
 def _least_capacities(count: int) -> Iterator[tuple[str, str]]:
-    """Yield the time for the least capacity of a row, in points of the benchmarks' sweep of a link over loads."""
+    """Yield how many cells get their least capacity in a second, from a table and from arrays."""
     cells, limits, fixed = _cells(count), {"blocking": LIMIT}, {"demands": DEMANDS}
-    (sweep, swept), (from_points, _), (from_arrays, _) = race(
-        LINK.varied(10 * count).sweep,
+    (from_points, _), (from_arrays, _) = race(
         lambda: qjax.design.smallest("multirate.link", "capacity", limits, fixed, points=cells),
         lambda: qjax.design.smallest("multirate.link", "capacity", limits, fixed | {"loads": cells.to_numpy()}),
         rounds=3,
     )
-    point = sweep / swept.status.size
     for label, seconds in (("points=", from_points), ("arrays, with each occupancy law", from_arrays)):
-        figure = f"{duration(seconds / count)} a row, or {seconds / count / point:.0f} link points of {duration(point)}"
-        yield f"least capacity of two classes, {label}", figure
+        yield f"least capacity of two classes, {label}", f"{count / seconds:,.0f} cells a second"
 
 
 def _from_a_file(count: int) -> tuple[str, str]:
