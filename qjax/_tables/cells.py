@@ -66,6 +66,11 @@ def cell_text(cell: Any) -> str:
     return str(cell)
 
 
+def encodable(text: str) -> str:
+    """Return text with `?` for each lone surrogate, which UTF-8 cannot hold. An undecodable file name has them."""
+    return text.encode(errors="replace").decode()
+
+
 def object_array(values: Iterable[Any]) -> np.ndarray:
     """Return a vector with one Python object for each value. Unlike `np.array`, it never unpacks a list."""
     return np.fromiter(values, object)
@@ -79,3 +84,9 @@ def is_all_text(cells: np.ndarray) -> bool:
 def column_text(cells: np.ndarray) -> np.ndarray:
     """Return the `cell_text` of every cell of a column."""
     return cells if is_all_text(cells) else object_array(map(cell_text, cells))
+
+
+def encodable_column(cells: np.ndarray) -> np.ndarray:
+    """Return every cell of a column as text that UTF-8 can hold."""
+    texts = column_text(cells)
+    return texts if "".join(texts).isascii() else object_array(map(encodable, texts))

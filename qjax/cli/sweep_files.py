@@ -42,15 +42,13 @@ class _ChunkColumns:
 
     def __call__(self, region: Region, arrays: Arrays) -> list[Any]:
         """Return the columns in the order of `headers`, with an entry for each point of `region`."""
-        from qjax._tables.formats.arrow import number_array
-
         shape = region_shape(region)
         count = math.prod(shape)
         columns = []
         for key, values in self.inputs.values():  # each value is encoded once, and then repeated
             axis = self._job.space.axis_of[key]
             positions = np.arange(count) // math.prod(shape[axis + 1 :]) % shape[axis]
-            columns.append(self._encode(values[region[axis]]).take(number_array(positions)))
+            columns.append(self._encode(values[region[axis]]).take(positions))
         for name in self._job.variables:
             columns += map(self._encode, arrays[name].reshape(count, -1).T)
         return columns

@@ -4,6 +4,7 @@ import csv
 import datetime
 import decimal
 import errno
+import gc
 import json
 import zipfile
 
@@ -18,6 +19,8 @@ from qjax._declare import Field
 from qjax._tables.cells import object_array
 from qjax._tables.disk import check_output
 from qjax._tables.results import SUFFIXES, Column, ResultTable, write_table
+
+pytestmark = pytest.mark.filterwarnings("ignore:The 'float_precision' argument is deprecated")  # older pandas needs it
 
 READERS = {
     ".csv": lambda path: pd.read_csv(path, float_precision="round_trip"),
@@ -39,7 +42,6 @@ def sheet_rows(path):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-@pytest.mark.filterwarnings("ignore:The 'float_precision' argument is deprecated")  # older pandas needs it
 def test_numbers_keep_every_digit_and_text_every_character(tmp_path, suffix):
     random = np.random.default_rng(0)
     reals = np.append(random.normal(size=199) * 10.0 ** random.integers(-30, 15, 199), np.nan)
@@ -108,15 +110,32 @@ def test_text_beyond_one_cell_goes_on_in_the_next(tmp_path, text):
     assert next(csv.DictReader((tmp_path / "o.csv").read_text("utf-8").splitlines()))["note"] == text
 
 
+def test_text_in_a_workbook_stays_text(tmp_path):
+    texts = ["=1+1", "{=SUM(A1)}", "+1", "@x", "https://example.org", "mailto:a@example.org", "007", "1e5", "TRUE"]
+    texts += ["#N/A", "<r><t>rich</t></r>", " padded ", "2026-03-02"]
+    write_table(tmp_path / "o.xlsx", table_of(**{"=A2": object_array(texts)}))
+    cells = openpyxl.load_workbook(tmp_path / "o.xlsx").active["A"]
+    assert [(cell.value, cell.data_type, cell.hyperlink) for cell in cells] == [(t, "s", None) for t in ["=A2", *texts]]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".parquet"])
+def test_a_lone_surrogate_is_written_as_a_question_mark(tmp_path, suffix):
+    write_table(tmp_path / f"o{suffix}", table_of(file=object_array(["caf\udce9", "café"])))
+    assert READERS[suffix](tmp_path / f"o{suffix}").file.tolist() == ["caf?", "café"]
+
+
+# XlsxWriter leaves its scratch files to the garbage collector when it fails.
+@pytest.mark.filterwarnings("ignore:unclosed file:ResourceWarning")
 def test_a_full_disk_names_the_workbook_and_keeps_the_old_one(tmp_path, monkeypatch):
-    def fail(part, lines):
+    def fail(part, data):
         raise OSError(errno.ENOSPC, "No space")
 
     path = tmp_path / "o.xlsx"
     path.write_text("old")
-    monkeypatch.setattr(zipfile._ZipWriteFile, "writelines", fail)
+    monkeypatch.setattr(zipfile._ZipWriteFile, "write", fail)
     with pytest.raises(OSError, match=r"o\.xlsx'"):
         write_table(path, table_of(x=np.ones(2)))
+    gc.collect()
     assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"o.xlsx": "old"}
 
 

@@ -10,9 +10,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from qjax._tables.cells import Padded, column_text, object_array
+from qjax._tables.cells import Padded, encodable_column, object_array
 from qjax._tables.disk import whole_file
-from qjax._tables.formats import arrow
 from qjax._tables.results import ResultTable
 from qjax._tables.sheets import Sheet, trimmed
 
@@ -41,7 +40,7 @@ def read(path: Path) -> Sheet:
 def encode(values: np.ndarray) -> pa.Array:
     """Return a column as an Arrow array: of its own type if all its cells have one, and otherwise as text."""
     if values.dtype != object:
-        return arrow.number_array(values)
+        return pa.array(values)
     kinds = set(map(type, values))
     if kinds != {str}:
         cells = [None if isinstance(cell, str) and not cell else cell for cell in values]
@@ -50,7 +49,7 @@ def encode(values: np.ndarray) -> pa.Array:
         if is_uniform or kinds == {int, float}:
             with contextlib.suppress(pa.ArrowException, OverflowError):  # a number too long for the type stays text
                 return pa.array(cells)
-    return arrow.text_array(column_text(values)).cast(pa.string())
+    return pa.array(encodable_column(values), pa.string())
 
 
 def rows_of(columns: Sequence[pa.Array], headers: Sequence[str]) -> pa.Table:
