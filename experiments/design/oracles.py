@@ -1,4 +1,4 @@
-"""True optima by independent methods: a linear programme for jump tables, and enumeration for splits."""
+"""True optima by independent methods: linear programmes for jump tables and allocations, and enumeration for splits."""
 
 import functools
 import itertools
@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 import qjax
 
@@ -81,6 +81,19 @@ def any_jump_programme(
         if found.status == _INFEASIBLE:
             return np.nan, np.full(len(limits), np.nan)
     raise ValueError(f"the linear programme failed: {found.message}")
+
+
+def best_allocation(prices: np.ndarray, losses: np.ndarray, budget: float, **options: float) -> float:
+    """Return the least total loss of one option for each row, by an integer programme with these `options` of `milp`.
+
+    Both arrays have axes (row, option). An option of infinite loss is left out.
+    """
+    rows, places = np.nonzero(np.isfinite(losses))
+    one_each = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
+    constraints = [LinearConstraint(one_each, 1, 1), LinearConstraint(prices[rows, places], ub=budget)]
+    options = {"mip_rel_gap": 0} | options
+    found = milp(losses[rows, places], integrality=1, bounds=Bounds(0, 1), constraints=constraints, options=options)
+    return np.inf if found.x is None else found.fun
 
 
 def affordable(costs: np.ndarray, budget: float, least: int) -> np.ndarray:

@@ -9,10 +9,17 @@ from qjax._declare import Field, LawPerClass, Parameter, Size, Static, keys
 from qjax._engine import AnyModel
 from qjax._numerics.ranges import NON_NEGATIVE, PROBABILITY, REAL, Range
 
-OPTIONS = ("limits", "measurements", "budget", "costs", "shrinkage")
+OPTIONS = ("limits", "measurements", "budget", "costs", "shrinkage", "options", "installed", "weights")
 """What a row may give to a task of `qjax.design`, beside the model's arguments."""
 
-_OPTION_RANGES = {"budget": NON_NEGATIVE, "costs": NON_NEGATIVE, "shrinkage": Range(0, 1, "[)")}
+_OPTION_RANGES = {
+    "budget": NON_NEGATIVE,
+    "costs": NON_NEGATIVE,
+    "shrinkage": Range(0, 1, "[)"),
+    "options": REAL,
+    "installed": NON_NEGATIVE,
+    "weights": REAL,
+}
 
 
 def declaration_of(function: AnyModel, key: str) -> Parameter | None:
@@ -68,7 +75,7 @@ def holds_one_number(function: AnyModel, key: str, known_vectors: Collection[str
     indices = sum(step.isdecimal() for step in steps)
     if _is_option(function, key):
         if root in _OPTION_RANGES:
-            return root != "costs" or indices > 0
+            return root not in ("costs", "options", "weights") or indices > 0
         metric = _metric_of(function, key)
         return indices >= len(metric.axes) if metric else indices > 0
     declared = declaration_of(function, key)

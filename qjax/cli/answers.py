@@ -132,20 +132,24 @@ class Answer:
             print()
             print_table([(name, _shown(name, value)) for name, value in _values(self._metrics).items()])
             return
-        count, verdict = _MAX_GRID_ROWS, self._verdict
+        count = _MAX_FILE_ROWS if self._file else _MAX_GRID_ROWS
+        is_plan = isinstance(self.found, design.Allocation)
+        rows = (np.argsort(self.found.rank) if is_plan else np.arange(self._batch[0]))[:count].tolist()
+        verdict = self._verdict
         columns: list[tuple[str, list[str]]] = []
         if self._file:
-            count = _MAX_FILE_ROWS
-            verdict = {"status": [words.partition(":")[0] for words in self.statuses[:count]]}
+            verdict = {"status": [words.partition(":")[0] for words in self.statuses]}
             users_columns = [(header, self._file.cells[header]) for header in _first_headers(self._file)]
-            columns = [(header, list(map(cell_text, cells[:count]))) for header, cells in users_columns]
+            columns = [(header, [cell_text(cells[row]) for row in rows]) for header, cells in users_columns]
+        elif is_plan:
+            columns = [("row", list(map(str, rows)))]
         for name, values in (self.grid | decision | verdict).items():
-            if np.ndim(values) <= 2:  # a table for each problem fits no line
-                columns.append((name, [_shown(name, value) for value in values[:count]]))
+            if np.ndim(values[0]) <= 1:  # a table for each problem fits no line
+                columns.append((name, [_shown(name, values[row]) for row in rows]))
         print_table(zip(*(cells for _, cells in columns), strict=True), [name for name, _ in columns])
         if self._batch[0] > count:
             print(f"... and {self._batch[0] - count:,} more rows; -o writes them all")
-        if self._task == "day_staffing":  # its rows are one problem, with one summary
+        if is_plan or self._task == "day_staffing":  # its rows are one problem, with one summary
             print("", *self._sentences(), sep="\n")
 
     def _comparisons(self) -> dict[str, Fields]:
@@ -153,7 +157,7 @@ class Answer:
         found, groups = self.found, {}
         if hasattr(found, "baseline"):
             groups["baseline"] = described_results(found.baseline, found.layout.bare, self.given.metrics)
-        if hasattr(found, "prices"):
+        if hasattr(found, "prices") and not isinstance(found, design.Allocation):  # its price is for no one row
             groups["prices"] = _undescribed(found.prices)
         return groups
 
@@ -178,6 +182,8 @@ class Answer:
         data["violations"] = [violation._asdict() for violation in self.found.violations]
         data["metrics"] = _values(self._metrics)
         data |= {name: _values(fields) for name, fields in self._comparisons().items()}
+        if isinstance(self.found, design.Allocation):
+            data |= {name: getattr(self.found, name) for name in ("cost", "objective", "gap", "prices")}
         if hasattr(self.found, "summary"):
             data["summary"] = self.found.summary
         return data
@@ -222,6 +228,8 @@ class Answer:
             from qjax.cli.day import day_figure
 
             return day_figure(self.given, self.found)
+        if isinstance(self.found, design.Allocation):
+            return self.found.plot()
         if self._file:
             return self._rows_figure()
         if self.grid:

@@ -25,6 +25,7 @@ from qjax._tables.plots import save_figure
 from qjax._tables.results import require_sheet
 from qjax.cli.answers import Answer
 from qjax.cli.day import note_steady_times
+from qjax.cli.grid import build_grid
 from qjax.cli.scenario import Scenario, blaming, read_scenario
 from qjax.design.problems.grid import combinations
 
@@ -60,6 +61,7 @@ TASKS = {
     ),
     "smallest": Task(needs=("limits",), named_by="name"),
     "largest": Task(needs=("limits",), named_by="name"),
+    "allocate": Task(needs=("options",), named_by="name", rows_are="rows that share the budget"),
     "fit": Task(needs=("measurements", "parameters"), named_by="parameters", rows_are="conditions of the measurements"),
     "day_staffing": Task(
         needs=("limits",), models=("call_centre_day", "call_centre"), decides=("agents",), rows_are="intervals"
@@ -90,6 +92,8 @@ def _takes(table: dict[str, Any]) -> tuple[Sequence[str], Sequence[str]]:
     """Return the options that the task reads from a points file, and the keys that it decides."""
     name = _task_name(table)
     options = [option for option in OPTIONS if option in _parameters(name)]
+    if name == "allocate":  # its one budget is for all the rows
+        options.remove("budget")
     named = table.get(TASKS[name].named_by)
     if isinstance(named, str):
         return options, [named]
@@ -121,6 +125,8 @@ def _design_arguments(given: Scenario, task_name: str) -> dict[str, Any]:
             raise ValueError(f"{key} names a column of a points file: give one with --points")
     if "limits" in table:
         table["limits"] = given.limits
+    if isinstance(table.get("options"), dict):
+        table["options"] = build_grid({"options": table["options"]})["options"]
     for key in ("minimize", "measurements", "parameters"):
         if isinstance(table.get(key), dict):
             table[key] = build_arguments(table[key])

@@ -14,6 +14,8 @@ from qjax._limits import at_least
 from qjax.design.descent.variables import Bounded, Simplex, Whole
 from qjax.design.problems.limits import Violation
 from qjax.design.reports.results import Design, History
+from qjax.design.tasks.allocate.report import Allocation
+from qjax.design.tasks.allocate.task import allocate
 from qjax.design.tasks.day.staffing import DayStaffing, day_staffing
 from qjax.design.tasks.extremes import Extreme, largest, smallest
 from qjax.design.tasks.fit import Fit, fit
@@ -26,6 +28,7 @@ from qjax.design.tasks.split.task import SplitDesign, capacity_split
 from qjax.design.tasks.trade_off import TradeOff, trade_off
 
 __all__ = [
+    "Allocation",
     "Bounded",
     "DayStaffing",
     "Design",
@@ -43,6 +46,7 @@ __all__ = [
     "Violation",
     "Whole",
     "admissible",
+    "allocate",
     "at_least",
     "capacity_split",
     "day_staffing",

@@ -55,3 +55,23 @@ def test_a_fine_grid_of_two_keys_is_drawn_as_a_map(command, tmp_path):
     command("design s.toml --plot map.svg", SERVERS + grid)
     picture = (tmp_path / "map.svg").read_text()
     assert "<image" in picture and "limits.erlang_b" in picture
+
+
+def test_a_budget_is_shared_among_the_cells_of_a_file(command, tmp_path):
+    scenario, cells = (ROOT / "examples/upgrades.toml").read_text(), ROOT / "examples/cells.csv"
+    out = command(f"design s.toml --points {cells} --skip-bad-rows -o plan.csv --plot plan.svg", scenario).out
+    plan = pd.read_csv("plan.csv").dropna(subset="capacity").sort_values("rank")
+    assert (plan.capacity - plan["Installed units"]).sum() == plan.spent.sum() == 200
+    assert out.splitlines()[1].startswith(plan.Cell.iloc[0]) and "Spend 200 of the budget of 200." in out
+    assert "What a budget buys" in (tmp_path / "plan.svg").read_text()
+    err = command(
+        f"design s.toml --points {cells} --skip-bad-rows", scenario + 'limits.blocking = "0.01%"', status=1
+    ).err
+    assert "the budget is 200, and the cheapest plan that meets the limits costs" in err
+
+
+def test_a_budget_is_shared_among_rows_listed_in_the_scenario(command, tmp_path):
+    scenario = SERVERS.replace("100", "[4, 15]").replace("smallest", "allocate")
+    command("design s.toml -o plan.json", scenario + 'options = [5, 10, 20]\nbudget = 25\nminimize = "erlang_b"')
+    plan = json.loads((tmp_path / "plan.json").read_text())
+    assert (plan["servers"], plan["cost"], plan["gap"]) == ([5, 20], 25, 0)

@@ -77,10 +77,14 @@ class Goal:
         """Return this goal with other values for some arguments that all problems share."""
         return dataclasses.replace(self, problems=self.problems.with_values(changes))
 
+    def without(self, reasons: Mapping[int, str]) -> "Goal":
+        """Return this goal with these rows skipped too. If that leaves none, the first reason is raised."""
+        weights, bounds = (np.delete(array, list(reasons), 0) for array in (self.weights, self.bounds))
+        return dataclasses.replace(self, problems=self.problems.without(reasons), weights=weights, bounds=bounds)
+
     def only(self, rows: np.ndarray) -> "Goal":
         """Return this goal for some of its rows, given in rising order. The others count as skipped."""
-        problems = self.problems.without(dict.fromkeys(np.delete(self.rows, rows).tolist(), "it is solved apart"))
-        return dataclasses.replace(self, problems=problems, weights=self.weights[rows], bounds=self.bounds[rows])
+        return self.without(dict.fromkeys(np.delete(self.rows, rows).tolist(), "it is solved apart"))
 
     @property
     def rows(self) -> np.ndarray:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_LINES = 10  # as many as matplotlib has colours
+_BUDGETS_SHOWN = 3  # times what a plan spends beyond the cheapest
 _MAX_CROSSES = 1000  # on a larger map they would merge, and a blank says as much
 
 
@@ -86,6 +87,24 @@ def curves(
     every, met = (np.array(column) for column in zip(*lines.values(), strict=True))
     _mark(panel, np.broadcast_to(x, every.shape)[~met], every[~met], "limits not met")
     panel.set(xlabel=xlabel, ylabel=ylabel, xscale=_scale(x), yscale=_scale(every))
+    return _finish(panel)
+
+
+def budget_curve(
+    budgets: np.ndarray, objectives: np.ndarray, plan: tuple[float, float], label: str, axes: "Axes | None" = None
+) -> "Figure":
+    """Draw the least objective against the budget, and a `plan`: its cost and its objective.
+
+    The curve ends where the money beyond the cheapest plan is a few times the plan's, and little is left to gain.
+    """
+    gained = objectives[0] - objectives
+    end = max(_BUDGETS_SHOWN * (plan[0] - budgets[0]) + budgets[0], budgets[np.argmax(gained >= 0.9 * gained[-1])])
+    shown = slice(np.searchsorted(budgets, end) + 1)
+    panel = _panel(axes)
+    panel.plot(budgets[shown], objectives[shown], label="the best for each budget")
+    panel.plot(budgets[0], objectives[0], "s", color="tab:gray", label="the cheapest plan")
+    panel.plot(*plan, "o", color="tab:orange", label="this plan")
+    panel.set(xlabel="budget", ylabel=plot_text(label), yscale=_scale(objectives[shown]), title="What a budget buys")
     return _finish(panel)
 
 

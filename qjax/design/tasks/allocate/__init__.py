@@ -1,0 +1,1 @@
+"""`allocate`: one budget for many independent rows, such as the cells of a network."""
