@@ -58,14 +58,37 @@ print(signals is qjax.resource.signals, same, importlib.util.find_spec("qjax.abs
     assert python(code).split() == ["True", "True", "None"]
 
 
+def imported_by(path):
+    """Yield the parts of the dotted name of everything that a file imports from qjax, after `qjax`."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                package, *parts = f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".").split(".")
+                if package == "qjax":
+                    yield parts
+
+
 def test_imports_point_down():
     for path in (ROOT / "qjax").glob("*/**/*.py"):
         own = LAYERS.index(path.relative_to(ROOT).parts[1])
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for alias in node.names:
-                    parts = f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".").split(".")
-                    assert parts[0] != "qjax" or LAYERS.index(parts[1]) <= own, (path, parts)
+        for parts in imported_by(path):
+            assert LAYERS.index(parts[0]) <= own, (path, parts)
+
+
+def test_in_design_only_the_tasks_join_searches_and_reports():
+    design = ROOT / "qjax" / "design"
+    used = collections.defaultdict(set)
+    for path in design.glob("*/**/*.py"):
+        folder = path.relative_to(design).parts[0]
+        used[folder] |= {parts[1] for parts in imported_by(path) if parts[0] == "design"} - {folder}
+    assert used == {
+        "tasks": {"line", "descent", "reports", "problems"},
+        "line": {"problems"},
+        "descent": {"problems"},
+        "reports": {"problems"},
+        "problems": set(),
+    }
+    assert [path.name for path in design.glob("*.py")] == ["__init__.py"]
 
 
 def test_each_class_name_is_used_once():

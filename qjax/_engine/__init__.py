@@ -17,7 +17,7 @@ from qjax._engine.evaluation import (
     traceable,
 )
 from qjax._engine.interface import AnyModel, Point
-from qjax._engine.model import Model, all_single, model, models_called
+from qjax._engine.model import Model, ModelCall, all_single, model, models_called
 from qjax._engine.plain import PlainFunction, as_model
 from qjax._engine.progress import progress_bar
 from qjax._engine.rows import Rows, count_rows, in_blocks, join_groups, take
@@ -26,6 +26,7 @@ from qjax._engine.threads import in_threads, raise_if_stopped
 __all__ = [
     "AnyModel",
     "Model",
+    "ModelCall",
     "PlainFunction",
     "Point",
     "Rows",

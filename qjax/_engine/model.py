@@ -7,7 +7,7 @@ import functools
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,18 +34,25 @@ _MAX_HELD_BYTES = 2**28  # a call whose points would hold more works through the
 _WIDENED_BYTES, _MAX_WIDENED_BLOCK = 2**18, 256  # set the blocks in which a CPU computes a float32 call in float64
 _SPECIALISED_POINTS = 10_000  # from here on, a call at one whole number of servers is worth code of its own
 
-_recorded_calls: contextvars.ContextVar[list[tuple["Model", Setup]] | None] = contextvars.ContextVar(
-    "recorded_calls", default=None
-)
+
+class ModelCall(NamedTuple):
+    """A direct call of a model, with about how many operations its points take together; 0 if too few to matter."""
+
+    model: "Model"
+    setup: Setup
+    operations: float
+
+
+_recorded_calls: contextvars.ContextVar[list[ModelCall] | None] = contextvars.ContextVar("recorded_calls", default=None)
 
 
 @contextlib.contextmanager
-def models_called() -> Iterator[list[tuple["Model", Setup]]]:
-    """Yield a list that collects the model and the setup of every direct call made in this scope and thread.
+def models_called() -> Iterator[list[ModelCall]]:
+    """Yield a list that collects every direct call made in this scope and thread.
 
     A search learns from it what a plain function costs.
     """
-    calls: list[tuple[Model, Setup]] = []
+    calls: list[ModelCall] = []
     token = _recorded_calls.set(calls)
     try:
         yield calls
@@ -195,7 +202,7 @@ class Model(DeclaredColumns):
         self._require_room_for_results(setup, operands, num_points)
         calls = _recorded_calls.get()
         if calls is not None:
-            calls.append((self, setup))
+            calls.append(ModelCall(self, setup, num_points * self.operations(setup, values)))
 
         sizes_vary = any(operands[name].ndim for name in self.sizes)
         may_regroup = self.efforts is not None or (sizes_vary and may_split(self, setup, values, num_points))

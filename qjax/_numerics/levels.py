@@ -130,23 +130,30 @@ def _eliminate(
 ) -> tuple[_Above, _Eliminated]:
     """Fold the levels `above` into `level`. Return the result as the level below sees it, and as it is stored.
 
-    `leaks` and `sources` are by phase. If `sources` is None, each closed class gets a source of 1. `transposed` says
-    that the system is solved with the transposed matrix.
+    This is one step of block Gaussian elimination of x @ (diag(leaks) − generator) = sources, written in rates and
+    chances so that nothing is subtracted. `leaks`, the rates at which the chain ends, and `sources` are by phase. If
+    `sources` is None, each closed class gets a source of 1. With `transposed`, x stands on the right of the matrix.
     """
+    # A trip above this level either never returns, which is one more leak, or ends as a move within the level.
     leaks = leaks + block_times(level.up, above.lost)
-    rates = functools.reduce(dot, _factors(level.within)) + block_times(level.up, above.back)
-    times, closed = sojourn(rates, leaks + block_times(level.down, jnp.ones(chain.phases)))
-    back = times_block(times, level.down)
-    if sources is None:
+    within = functools.reduce(dot, _factors(level.within)) + block_times(level.up, above.back)
+    rate_down = block_times(level.down, jnp.ones(chain.phases))
+    # `times` is the mean time in each phase until the chain leaks or moves down. From a closed class it does neither,
+    # and `sojourn` then gives one phase of that class an exit at rate 1, which `closed` marks.
+    times, closed = sojourn(within, leaks + rate_down)
+    chance_back = times_block(times, level.down)
+
+    if sources is None:  # a stationary law: all weight starts in the closed classes, and flows upwards only
         source = closed * (jnp.arange(chain.phases) == 0) if chain.restarts else closed
         passed_down = jnp.zeros(chain.phases)
-    elif transposed:
+    elif transposed:  # a source is a reward per unit of time, and what is passed down is the reward until leaving
         source = sources + block_times(level.up, above.source)
         passed_down = dot(times, source)
-    else:
+    else:  # a source is an inflow, and what is passed down is the part of it that reaches the level below
         source = sources + above.source
-        passed_down = dot(source, back)
-    return _Above(back, dot(times, leaks + closed), passed_down), _Eliminated(times, source, closed.sum())
+        passed_down = dot(source, chance_back)
+    chance_lost = dot(times, leaks + closed)
+    return _Above(chance_back, chance_lost, passed_down), _Eliminated(times, source, closed.sum())
 
 
 class LevelSolution(NamedTuple):

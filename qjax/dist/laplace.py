@@ -120,26 +120,34 @@ def _lognormal(law: LogNormal, x: Array, origin: Any = 0.0) -> Transform:
 def _lognormal_nodes(x: Array, centre: Array, spread: Array) -> tuple[Array, Array, Array]:
     """Return the normal scores to sum over (on a new last axis), their spacing, and the log of the integrand's peak.
 
-    The saddle point lies at the score −W/spread, where W exp(W) = `target` defines Lambert's function W.
+    The transform at x is the integral over the score z of exp(−x e^(centre + spread z) − z²/2)/√(2π). That exponent is
+    flat at z = −W/spread, where W is Lambert's function of x spread² e^centre. The nodes lie evenly around this saddle.
     """
-    target = x * spread**2 * jnp.exp(centre)
+    lambert = _lambert_w(x * spread**2 * jnp.exp(centre))
+    log_peak = -lambert * (lambert + 2) / (2 * spread**2)
+    middle = -lambert / spread
+    # At `reach` from the saddle, a normal density has fallen to 2e-11 (for 7) or 1e-14 (for 8) of its peak.
+    if jnp.iscomplexobj(x):  # moving off the real line turns the oscillation of a long tail into decay
+        count, reach, further_up = 128, 7.0, spread
+        middle -= 1j * jnp.angle(lambert) * jnp.minimum(spread, 1 / spread)
+    else:  # the k-th derivative, a moment, draws on scores about k spreads up
+        count, reach, further_up = 256, 8.0, 3 * spread
+    step = (2 * reach + further_up) / count
+    scores = middle[..., None] - reach + step * np.arange(count)
+    return scores, step, log_peak
+
+
+def _lambert_w(target: Array) -> Array:
+    """Return the w with w exp(w) = `target`, for a real or complex target that is not negative."""
 
     def newton(_: int, w: Array) -> Array:
+        """Return w after one of Newton's steps on w − target exp(−w)."""
         image = target * jnp.exp(-w)
         return image * (1 + w) / (1 + image)
 
     rough = jnp.log1p(target)
-    first_guess = rough * (1 - jnp.log1p(rough) / (2 + rough))
-    lambert = lax.fori_loop(0, 4, newton, first_guess)
-    middle = -lambert / spread
-    if jnp.iscomplexobj(x):  # moving off the real line turns the oscillation of a long tail into decay
-        count, reach, extra = 128, 7.0, spread
-        middle -= 1j * jnp.angle(lambert) * jnp.minimum(spread, 1 / spread)
-    else:  # the k-th moment draws on scores about k spreads up
-        count, reach, extra = 256, 8.0, 3 * spread
-    step = (2 * reach + extra) / count
-    scores = middle[..., None] - reach + step * np.arange(count)
-    return scores, step, -lambert * (lambert + 2) / (2 * spread**2)
+    first_guess = rough * (1 - jnp.log1p(rough) / (2 + rough))  # Winitzki's formula, within 2% on the real line
+    return lax.fori_loop(0, 4, newton, first_guess)  # each step doubles the digits
 
 
 def _turn(z: Array, share: Any) -> Any:

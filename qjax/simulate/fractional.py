@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from qjax.simulate.estimates import Ratio, Simulation, share, summarise
 _UNLIMITED = 1e38  # stands for an infinite capacity, in float32 too
 _UNKNOWN = -1.0  # the demand at the head of the queue, before it is drawn
 _WINDOW = 0.02  # a density is measured over this share of the mean demand
-_TRACED_PLACES = 4096
+_TRACED_PLACES = 4096  # for customers in service if the load is traced: ample up to 2,000 erlangs
 
 
 @result
@@ -81,69 +82,94 @@ def _covering(amount: Array) -> Array:
     return amount * (1 + float(precision().eps) ** 0.6)
 
 
-def _process(load: Extent, demand: Law, capacity: Array, at: Array | None) -> Process:
-    """Return the process of the first-come queue, which also measures the law of the occupied amount `at` a value.
+class _QueueDraws(NamedTuple):
+    """The random numbers of one event."""
 
-    A waiting customer's demand matters only at the head of the queue, and is drawn there: the queue is a count.
-    Drawing that demand, again if it exceeds the capacity, and admitting the head are events that take no time.
+    uniform: Array  # chooses between an arrival and each departure
+    demand: Array  # of an arrival, or of the head of the queue
+
+
+class _QueueEvent(NamedTuple):
+    """The state in which an event happened, and what it was."""
+
+    serving: Array
+    occupied: Array
+    queued: Array
+    instant: Array  # whether it was a look at the head of the queue, which takes no time
+    arrives: Array
+    waits: Array  # whether an arrival joined the queue
+
+
+def _step(load: Extent, limit: Array, state: _QueueState, draws: _QueueDraws) -> tuple[_QueueState, _QueueEvent]:
+    """Return the state after an arrival, a departure or a look at the queue's head, and the event's record.
+
+    A waiting customer's demand matters only at the head of the queue, and is drawn there: the queue is a count. A look
+    draws that demand, again if it exceeds the capacity `limit`, and admits the head if it fits.
     """
-    places, limit = load.bound, _covering(capacity)
+    serving, occupied, queued, head, roster = state
+    # The customer who is next in turn is the head of the queue, or else whoever arrives now.
+    next_demand = jnp.where(head == _UNKNOWN, draws.demand, head)
+    next_fits = (occupied + next_demand <= limit) & (serving < load.bound)
+    instant = (queued > 0) & ((head == _UNKNOWN) | next_fits)
+
+    # Arrivals come at the rate `load`, and each customer in service leaves at the rate 1. These lie end to end.
+    along_rates = draws.uniform * (load.value + serving)
+    arrives = ~instant & ((along_rates < load.value) | (serving == 0))
+    leaves = ~instant & ~arrives
+    leaver = jnp.minimum(jnp.floor(along_rates - load.value), serving - 1)
+    accepted = arrives & (draws.demand <= limit) & (load.value > 0)
+    enters = next_fits & (instant | (accepted & (queued == 0)))
+
+    # The last in the roster takes the leaver's place. Otherwise the next demand goes to the first free place.
+    rows, (released, last_held) = roster.read(leaver, serving - 1)
+    roster = Roster(rows, as_index(jnp.where(leaves, leaver, serving)), jnp.where(leaves, last_held, next_demand))
+    after_departure = jnp.where(serving > 1, occupied - released, 0.0)  # the last to leave clears any round-off
+    next_occupied = jnp.where(leaves, after_departure, occupied + jnp.where(enters, next_demand, 0.0))
+    next_queued = queued + accepted - enters
+    next_head = jnp.where(enters | (next_queued == 0) | (next_demand > limit), _UNKNOWN, next_demand)
+    event = _QueueEvent(serving, occupied, queued, instant, arrives, waits=accepted & ~enters)
+    return _QueueState(serving + enters - leaves, next_occupied, next_queued, next_head, roster), event
+
+
+def _tally(
+    load: Extent, demand: Law, limit: Array, at: Array | None, draws: _QueueDraws, events: _QueueEvent
+) -> dict[str, Array]:
+    """Return what each event of a block adds to each total, with the event as the first axis."""
+    serving, occupied, queued, instant, arrives, waits = events
+    time = jnp.where(instant, 0.0, holding_time(load.value + serving))
+    added = {
+        "level": (serving + queued)[:, None],
+        "time": time,
+        "idle": time * (serving == 0),
+        "queue": time * (queued > 0),
+        "queued": time * queued,
+        "occupied": time * occupied,
+        "arrived": arrives,
+        "turned_away": arrives & (draws.demand > limit),
+        "waited": waits,
+        "full": serving == load.bound,
+    }
+    if at is not None:
+        low, high = _window(demand, at)
+        within = occupied <= _covering(at)
+        added |= {"within": time * within, "beyond": time * ~within}
+        added["near"] = time * ((occupied > low) & (occupied <= high)) / (high - low)
+    return added
+
+
+def _process(load: Extent, demand: Law, capacity: Array, at: Array | None) -> Process:
+    """Return the process of the first-come queue, which also measures the law of the occupied amount `at` a value."""
+    limit = _covering(capacity)
 
     def start(_: Array) -> _QueueState:
         zero = jnp.zeros(())
-        return _QueueState(zero, zero, zero, zero + _UNKNOWN, Roster.of(places))
+        return _QueueState(zero, zero, zero, zero + _UNKNOWN, Roster.of(load.bound))
 
-    def draw(key: Array) -> tuple[Array, Array]:
+    def draw(key: Array) -> _QueueDraws:
         choice, amount = jax.random.split(key)
-        return jax.random.uniform(choice, (BLOCK,)), demand.sample(amount, (BLOCK,))
+        return _QueueDraws(jax.random.uniform(choice, (BLOCK,)), demand.sample(amount, (BLOCK,)))
 
-    def step(state: _QueueState, draws: tuple[Array, Array]) -> tuple[_QueueState, Any]:
-        """Return the state after an arrival, a departure or a look at the queue's head, and the event's record."""
-        (n, occupied, queued, head, roster), (u, asked) = state, draws
-        x = u * (load.value + n)
-        # The customer who is next in turn: the head of the queue, or else whoever arrives now.
-        wanted = jnp.where(head == _UNKNOWN, asked, head)
-        fits = (occupied + wanted <= limit) & (n < places)
-        instant = (queued > 0) & ((head == _UNKNOWN) | fits)
-        arrives = ~instant & ((x < load.value) | (n == 0))
-        leaves = ~instant & ~arrives
-        accepted = arrives & (asked <= limit) & (load.value > 0)
-        enters = fits & (instant | (accepted & (queued == 0)))
-
-        place = jnp.minimum(jnp.floor(x - load.value), n - 1)
-        rows, (own, last) = roster.read(place, n - 1)
-        roster = Roster(rows, as_index(jnp.where(leaves, place, n)), jnp.where(leaves, last, wanted))
-        after_departure = jnp.where(n > 1, occupied - own, 0.0)  # the last to leave clears any round-off
-        next_occupied = jnp.where(leaves, after_departure, occupied + jnp.where(enters, wanted, 0.0))
-        waiting = queued + accepted - enters
-        head = jnp.where(enters | (waiting == 0) | (wanted > limit), _UNKNOWN, wanted)
-        record = n, occupied, queued, instant, arrives, accepted & ~enters
-        return _QueueState(n + enters - leaves, next_occupied, waiting, head, roster), record
-
-    def tally(draws: tuple[Array, Array], record: tuple[Array, ...]) -> dict[str, Any]:
-        """Return what each event of a block adds to each total, with the event as the first axis."""
-        n, occupied, queued, instant, arrives, waits = record
-        time = jnp.where(instant, 0.0, holding_time(load.value + n))
-        added = {
-            "level": (n + queued)[:, None],
-            "time": time,
-            "idle": time * (n == 0),
-            "queue": time * (queued > 0),
-            "queued": time * queued,
-            "occupied": time * occupied,
-            "arrived": arrives,
-            "turned_away": arrives & (draws[1] > limit),
-            "waited": waits,
-            "full": n == places,
-        }
-        if at is not None:
-            low, high = _window(demand, at)
-            within = occupied <= _covering(at)
-            added |= {"within": time * within, "beyond": time * ~within}
-            added["near"] = time * ((occupied > low) & (occupied <= high)) / (high - low)
-        return added
-
-    return Process(start, draw, step, tally)
+    return Process(start, draw, partial(_step, load, limit), partial(_tally, load, demand, limit, at))
 
 
 def _window(demand: Law, at: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Searches of costly models and functions: how many trials they make, and that they find the right value."""
 
+import itertools
 import time
 from typing import Annotated
 
@@ -91,6 +92,37 @@ def test_a_slow_function_is_found_to_be_costly():
     wrapped, tried = counted(lambda x: time.sleep(0.005) or np.tanh(x))
     found = design.largest(wrapped, "x", 0.5, high=10, whole=False)
     assert found.value == pytest.approx(np.arctanh(0.5), rel=1e-8) and len(tried) <= 30
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_the_values_tried_do_not_depend_on_the_clock(whole, monkeypatch):
+    def search():
+        dip, tried = counted(lambda x: 0.0 if x == 41 else 300 / (x + 1))
+        return design.smallest(dip, "x", 1, high=1000, whole=whole).value, tried
+
+    on_an_idle_machine = search()
+    for clock in ("perf_counter", "monotonic", "process_time"):
+        monkeypatch.setattr(time, clock, itertools.count(0.0, 10.0).__next__)
+    assert search() == on_an_idle_machine
+    assert on_an_idle_machine[0] == (41 if whole else pytest.approx(299))
+
+
+def test_python_code_gets_the_full_search_unless_it_shows_one_plain_crossing():
+    for beyond in (0.5, 2):
+        hump, _ = counted(lambda x, beyond=beyond: 0.5 if 40 <= x <= 50 else 2 + x if x < 900 else beyond)
+        assert design.smallest(hump, "x", 1, high=2000, whole=False).value == pytest.approx(40)
+
+
+def test_a_jax_function_is_costly_by_its_operations():
+    points = []
+
+    def heavy(x: float):
+        jax.debug.callback(points.append, x)
+        return jnp.tanh(x + jnp.zeros(2_000_000)).mean()
+
+    assert design.largest(heavy, "x", 0.5, high=10).value == pytest.approx(np.arctanh(0.5), rel=1e-8)
+    jax.effects_barrier()
+    assert len(points) <= 30
 
 
 def test_a_function_that_is_slow_only_while_it_is_traced_keeps_its_scan():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,14 @@ from qjax.design.line.final_results import results_at, with_distributions
 from qjax.design.line.ladder import DENSE, Line
 from qjax.design.line.point_by_point import AfterRound, LineSearch, Outcome
 from qjax.design.line.trials import Trials
-from qjax.design.reports.progress import Watch
 
 _CHUNK = 2048  # the problems that are searched together; the scan for ripples holds a window of values for each
-_ONE_PASS_CHUNK = 2**15
+_ONE_PASS_CHUNK = 2**15  # a pass is so quick that only this many problems hide the work on the host
 _COSTLY_CHUNKS = 16  # into which a table of costly problems is cut, to use every core and to move the bar
 _TIE = 2e-14  # a whole answer may pass its limit by this share, which is round-off
+
+AfterChunk = Callable[[np.ndarray, Outcome], None]
+"""Takes the numbers of some problems that have been solved, and what was found for them."""
 
 
 class Solved(NamedTuple):
@@ -29,7 +32,7 @@ class Solved(NamedTuple):
     """The model's own result at each answer."""
 
 
-def passing_bounds(trials: Trials, problems: Any = slice(None)) -> np.ndarray:
+def passing_bounds(trials: Trials, problems: np.ndarray | slice = slice(None)) -> np.ndarray:
     """Return the signed bounds that a final result must keep, with axes (problem, limit)."""
     return tightened(trials.bounds[problems], -_TIE if trials.whole else 0.0)
 
@@ -98,11 +101,11 @@ class ChunkSolver:
 
 
 def solve_all(
-    trials: Trials, line: Line, sign: int, out_of_reach: np.ndarray, watch: Watch, after_round: AfterRound
+    trials: Trials, line: Line, sign: int, out_of_reach: np.ndarray, after_chunk: AfterChunk, after_round: AfterRound
 ) -> Solved:
     """Return the answers to all problems. Those that are `out_of_reach` are searched among small values only.
 
-    `watch` is told of each finished chunk of a table. `after_round` is used only if there is a single problem.
+    `after_round` is used only if there is a single problem.
     """
     table = trials.problems
     count = table.layout.count
@@ -123,14 +126,10 @@ def solve_all(
         return short_solver(problems) if out_of_reach[problems[0]] else solver(problems)
 
     parts: list[tuple[np.ndarray, Solved]] = []
-    answers = np.full(count, np.nan)
 
     def collect(problems: np.ndarray, solved: Solved) -> None:
         parts.append((problems, solved))
-        if count > 1:
-            answers[problems] = np.where(solved.outcome.violation == 0, solved.outcome.value, np.nan)
-            watch.advance(len(problems))
-            watch.record({trials.label: table.layout.shaped(answers)})
+        after_chunk(problems, solved.outcome)
 
     chunks = chunks_of(within_reach, chunk_size) + chunks_of(np.flatnonzero(out_of_reach), min(chunk_size, _CHUNK))
     if table.model.is_declared:

@@ -2,8 +2,6 @@
 
 import collections
 import copy
-import time
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +10,7 @@ from qjax.design.line.trials import Trials
 from qjax.design.problems import Problems
 
 _CLOSE_CALL = 0.1  # a preview whose metric lies within about this share of its limit does not decide a trial
-_SHARED_BOUNDS = (256, 128, 64)
+_SHARED_BOUNDS = (256, 128, 64)  # array bounds that many trials can share, the most generous first
 _LIKELY_SIZE = 128  # that the search for a size must be ready to reach
 _QUICK_OPERATIONS = 1.5e8  # a dozen trials of this cost take about as long as one compilation
 
@@ -34,11 +32,13 @@ class CostlyTrials(Trials):
     def __init__(self, trials: Trials, budget: float, preview: Problems | None = None) -> None:
         super().__init__(trials.problems, trials.name, trials.whole, trials.pattern, trials.limits, trials.bounds)
         self.on_trials, self.budget, self.preview = trials.on_trials, budget, preview
-        self.seconds: list[float] = []
-        """How long each evaluation took."""
         self._known: Memory = collections.defaultdict(dict)
         self._previewed: Memory = collections.defaultdict(dict)
         self._distrusted: set[int] = set()  # problems whose preview has proved far off; they get no further trials
+
+    def tried(self, problem: int) -> list[float]:
+        """Return the numbers at which the model itself has been evaluated for a problem."""
+        return list(self._known[problem])
 
     def cannot_afford(self, problems: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         trials = zip(problems.tolist(), numbers.tolist(), strict=True)
@@ -101,7 +101,7 @@ class CostlyTrials(Trials):
 
     def _within_budget(self, trials: list[tuple[int, float]]) -> list[tuple[int, float]]:
         """Return as many of each problem's trials, from the first on, as its budget allows."""
-        added: Any = collections.Counter()
+        added: collections.Counter[int] = collections.Counter()
         allowed = []
         for problem, number in trials:
             added[problem] += 1
@@ -127,8 +127,6 @@ class CostlyTrials(Trials):
         if not trials:
             return
         problems, numbers = map(np.array, zip(*trials, strict=True))
-        start = time.perf_counter()
         values = self.evaluate(self.with_bound_for(table, numbers), problems, numbers)
-        self.seconds += [(time.perf_counter() - start) / len(trials)] * len(trials)
         for (problem, number), found in zip(trials, values, strict=True):
             memory[problem][number] = found

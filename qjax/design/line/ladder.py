@@ -19,16 +19,21 @@ DENSE = 64
 CHEAP_WINDOW = 512
 """The whole values that a cheap search scans for ripples."""
 
-_MAX_VALUE = 2.0**50
-_MAX_ARRAY_SIZE = 2.0**20  # of a size that shapes arrays
+COSTLY_OPERATIONS = 1e7
+"""From here on a trial takes milliseconds."""
+
+_BUDGET = 54  # costly trials in a given range, which leaves room under 60 for finding the shapes and for the result
+_MAX_VALUE = 2.0**50  # float64 still holds every whole number here, with room for sums
+_MAX_ARRAY_SIZE = 2.0**20  # of a size that shapes arrays, unless the user's range goes further
 _MAX_ONE_PASS_SIZE = 1024  # of a size that shapes no array; beyond it a few single points cost less than a pass
-_MAX_BYTES = 2**30  # that one trial may hold
+_MAX_BYTES = 2**30  # that one trial may hold, so that a hopeless search cannot fill the memory
 _MIN_POWER = -70  # the ladder of a real number starts at this power of two, below a rate in any unit of time
-_COSTLY_OPERATIONS = 1e7  # from here on a trial takes milliseconds
-_MAX_COSTLY_RUNGS = 16  # in a given range
+_MAX_COSTLY_RUNGS = 16  # in a given range, which leaves most of the budget for narrowing
+# The costly ladder in a given range of reals, crowded at the bottom since a user's `high` is often far too high.
 _RANGE_SHARES = np.array([0, 2.0**-40, 2.0**-24, 2.0**-14, 2.0**-8, 2.0**-5, 0.125, 0.25, 0.5, 0.75, 1])
 _USUAL_DEMAND = 4  # in units, where the model's arguments do not show the widest
 _RESERVE_WINDOW = 64  # for a guard, whose effect may turn anywhere between 0 and the capacity
+_COSTLY_PATIENCE, _CHEAP_PATIENCE = 256, 4096  # the sizes from which climbing further would take minutes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +55,11 @@ class Line:
     """From this value on, metrics that do not change at all end the search."""
     one_pass_high: float = -np.inf
     """Up to this value, the model gives its metrics at every size from one pass."""
+
+    @property
+    def budget(self) -> float:
+        """The most trials that a costly search makes for one problem."""
+        return _BUDGET if self.has_range else np.inf
 
     @property
     def negligible(self) -> float:
@@ -90,6 +100,7 @@ class Line:
 
 def _stages(whole: bool, costly: bool) -> Iterator[np.ndarray]:
     """Yield rising values without regard to a range, in stages whose values share their array bounds."""
+    # Each stage goes two powers of two further, or half of one, and the last ends at float64's greatest: 2^1024.
     if not costly:
         yield np.arange(DENSE + 1.0) if whole else np.append(0, 2 ** np.arange(_MIN_POWER, 6.1, 0.5))
         yield from (DENSE * 4 ** (k + np.linspace(0.125, 1, 8)) for k in range(508))
@@ -142,7 +153,7 @@ def _patience(line: Line) -> float:
     """Return the `patience` for a size that shapes arrays. A range that the user gave is searched to its end."""
     if line.has_range:
         return np.inf
-    return 256 if line.costly else 4096
+    return _COSTLY_PATIENCE if line.costly else _CHEAP_PATIENCE
 
 
 def function_line(trials: Trials, low: float | None, high: float | None, costly: bool, window: int) -> Line:
@@ -175,7 +186,7 @@ def model_line(trials: Trials, low: float | None, high: float | None, costly: bo
     is_one_size = trials.whole and trials.pattern.ndim == 1
     has_one_pass = is_one_size and not costly and problems.has_one_pass(name)
     if costly is None:
-        is_slow = not shapes_arrays and not trials.whole and trials.cost(line.low)[1] > _COSTLY_OPERATIONS
+        is_slow = not shapes_arrays and not trials.whole and trials.cost(line.low)[1] > COSTLY_OPERATIONS
         costly = not has_one_pass and (kind.static or model.tuning.costly or is_slow)
     line = dataclasses.replace(line, costly=costly)
 

@@ -13,6 +13,7 @@ from qjax._limits import LimitsLike, excess
 from qjax._numerics.ranges import NON_NEGATIVE
 from qjax.design.line.chunks import Solved, passing_bounds, solve_all
 from qjax.design.line.planning import out_of_reach, plan_search, work_of_search
+from qjax.design.line.point_by_point import Outcome
 from qjax.design.line.trials import Trials
 from qjax.design.problems import GridValues, ModelLike, Problems, Values, read_problems
 from qjax.design.problems.given import read_searched, require_number
@@ -139,6 +140,7 @@ def _solve(trials: Trials, request: _Request) -> Solved:
     The progress bar counts the problems of a table, or the trials of a single problem.
     """
     count = trials.problems.layout.count
+    answers = np.full(count, np.nan)
     total, unit = (count, "problems") if count > 1 else (None, "trials")
     with watching(trials.problems.model.name, request.progress, total, unit) as watch:
 
@@ -147,12 +149,18 @@ def _solve(trials: Trials, request: _Request) -> Solved:
                 best = int(values[0]) if trials.whole else values[0]
                 watch.record({trials.label: best}, feasible=violations[0] == 0)
 
+        def record_chunk(problems: np.ndarray, outcome: Outcome) -> None:
+            if count > 1:
+                answers[problems] = np.where(outcome.violation == 0, outcome.value, np.nan)
+                watch.advance(len(problems))
+                watch.record({trials.label: trials.problems.layout.shaped(answers)})
+
         if count == 1:
             trials.on_trials = watch.advance
         line, trials = plan_search(trials, request.low, request.high, request.costly, request.sign, record_best)
         hopeless = out_of_reach(trials, line) if request.sign > 0 else np.zeros(count, bool)
         with placed(lambda: work_of_search(trials, line)):
-            return solve_all(trials, line, request.sign, hopeless, watch, record_best)
+            return solve_all(trials, line, request.sign, hopeless, record_chunk, record_best)
 
 
 def _extreme(request: _Request) -> Extreme:
