@@ -12,7 +12,7 @@ import numpy as np
 from qjax._limits import Numbers, namespace
 
 _WIDE_RATIO = 16  # ends further apart than this factor are halved in the logarithm, so 1e-30 is found as fast as 1
-_MIN_STEP = 0.45  # of the tolerance. Just under half, so that a step from either end leaves a narrow enough bracket
+_MIN_STEP = 0.45  # of the resolution. Just under half, so that a step from either end leaves a narrow enough bracket
 
 
 class Trial(NamedTuple):
@@ -28,7 +28,7 @@ class Trial(NamedTuple):
         return Trial(value, xp.where(condition[..., None], self.excess, otherwise.excess))
 
 
-class Tolerance(NamedTuple):
+class Resolution(NamedTuple):
     """How narrow a bracket must get."""
 
     relative: float = 0.0
@@ -56,10 +56,10 @@ class Bracket(NamedTuple):
         xp = namespace(*values)
         return xp.minimum(*values), xp.maximum(*values)
 
-    def is_wide(self, tolerance: Tolerance) -> Numbers:
+    def is_wide(self, resolution: Resolution) -> Numbers:
         """Return whether values worth trying are left between the ends."""
         low, high = self.ends
-        return high - low > tolerance.at(high)
+        return high - low > resolution.at(high)
 
     def after(self, trial: Trial, holds: Numbers) -> "Bracket":
         """Return the bracket with `trial` in place of the end that has the same verdict."""
@@ -70,20 +70,20 @@ class Bracket(NamedTuple):
         """Return where the last limit starts to hold on straight lines between the ends, or NaN; and which limit."""
         return self._last_to_hold(_zeros_of_lines(self.failing, self.holding))
 
-    def next_value(self, tolerance: Tolerance, top: float) -> Numbers:
+    def next_value(self, resolution: Resolution, top: float) -> Numbers:
         """Return the value to try next, strictly between the ends. `top` is the greatest value of the whole search."""
         xp = namespace(self.failing.value, self.holding.value)
         low, high = self.ends
         with np.errstate(all="ignore"):  # an infinite or repeated excess gives NaN, which asks for the middle
             guess, _ = self._last_to_hold(self._zeros())
-            floor = xp.maximum(low, 1) if tolerance.whole else low
+            floor = xp.maximum(low, 1) if resolution.whole else low
             spans_decades = (low >= 0) & (high > _WIDE_RATIO * floor)
             guess = xp.where(xp.isnan(guess), low / 2 + high / 2, guess)
             guess = xp.where(spans_decades, _geometric_middle(floor, high, top), guess)
-        if tolerance.whole:
+        if resolution.whole:
             return xp.clip(xp.round(guess), low + 1, high - 1)
         # After a trial that hits the answer, this step lands just beyond it, which closes the bracket.
-        step = _MIN_STEP * tolerance.at(guess)
+        step = _MIN_STEP * resolution.at(guess)
         return xp.clip(guess, low + step, high - step)
 
     def _zeros(self) -> Numbers:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax._engine import take
-from qjax.design.line.bracket import Bracket, Tolerance, Trial
+from qjax.design.line.bracket import Bracket, Resolution, Trial
 from qjax.design.line.ladder import DENSE, Line
 from qjax.design.line.trials import Trials
 
@@ -221,10 +221,10 @@ class LineSearch:
         at_ends = self.trials.excess(np.repeat(self.problems[rows], 2), ends.ravel(), self.margin)  # remembered
         failing, holding = map(Trial, ends.T, at_ends.reshape(len(rows), 2, -1).swapaxes(0, 1))
         bracket = Bracket(failing, holding, failing)
-        tolerance = Tolerance(_PRECISION, whole=self.line.whole)
+        resolution = Resolution(_PRECISION, whole=self.line.whole)
         for _ in range(_MAX_ROUNDS):
             low, high = map(np.asarray, bracket.ends)
-            guess = np.asarray(bracket.next_value(tolerance, self.line.high))
+            guess = np.asarray(bracket.next_value(resolution, self.line.high))
             exhausted = self.trials.cannot_afford(self.problems[rows], guess)
             self.converged[rows[exhausted & self._is_wide(low, high, _EXHAUSTED_PRECISION)]] = False
             unfinished = self._is_wide(low, high) & ~exhausted & (np.maximum(high, -low) > self.line.negligible)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from qjax._limits import Sides, excess, gather, tightened
 from qjax._numerics.roots import implicit_root
 from qjax._numerics.special import precision
-from qjax.design.line.bracket import Bracket, Tolerance, Trial
+from qjax.design.line.bracket import Bracket, Resolution, Trial
 from qjax.design.problems.limits import waived_without_traffic
 from qjax.design.problems.traced import Metrics, Operands, Response
 
@@ -58,16 +58,18 @@ def _narrowed(
     """
     low, high = span
     eps, tiny = float(precision().eps), float(precision().tiny)
-    tolerance = Tolerance(relative=eps**0.75, absolute=max(2 * tiny, -low * eps))  # the last line adds the other digits
+    resolution = Resolution(
+        relative=eps**0.75, absolute=max(2 * tiny, -low * eps)
+    )  # the last line adds the other digits
 
     def unfinished(state: _Narrowing) -> Array:
-        return wanted & (state.bracket.is_wide(tolerance) | (state.trials == 0)) & (state.trials < _MAX_TRIALS)
+        return wanted & (state.bracket.is_wide(resolution) | (state.trials == 0)) & (state.trials < _MAX_TRIALS)
 
     def advance(state: _Narrowing) -> _Narrowing:
         failing, holding, _ = bracket = state.bracket
         at_far_end = state.trials == 1
         value = jnp.select(
-            [state.trials == 0, at_far_end], [failing.value, holding.value], bracket.next_value(tolerance, high)
+            [state.trials == 0, at_far_end], [failing.value, holding.value], bracket.next_value(resolution, high)
         )
         trial = Trial(value, excess_at(value))
         opposed = state.opposed | (at_far_end & (failing.excess <= 0) & (trial.excess > 0))

@@ -13,7 +13,7 @@ from qjax._backend.executables import stored_jit
 from qjax._backend.machine import require_work
 from qjax._errors import OutOfRangeError
 from qjax._limits import excess
-from qjax.design.line.bracket import Bracket, Tolerance, Trial
+from qjax.design.line.bracket import Bracket, Resolution, Trial
 from qjax.models.erlang.day import MAX_PRESENT, TOO_LARGE
 from qjax.models.erlang.interval import Interval, IntervalOutcome, follow_interval
 
@@ -27,7 +27,7 @@ _KNEE = 1e-50  # so low that the excess is the logarithm of the odds over all th
 _FIRST_SLOPE = -0.3  # of the excess, for each agent: that of a centre with some tens of them
 _STEEPEST = -10  # a steeper slope comes from a metric that has saturated, and would mislead the next interval
 _MAX_SHORT_STEPS = 4  # after which the least step doubles, in case the slope is far too steep
-_WHOLE = Tolerance(whole=True)
+_WHOLE = Resolution(whole=True)
 
 
 def _packed_outcome(start: Array, numbers: Array) -> IntervalOutcome:
