@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all docs stubs bench papers gpu-check
+.PHONY: demo test test-slow test-all test-gpu docs stubs bench papers gpu-check
 
 demo: $(VENV)/.core
 	$(BIN)/qjax sweep experiments/scenarios/signals.toml -o out/signals.csv --plot out/signals.png
@@ -23,6 +23,11 @@ test-slow: $(VENV)/.dev
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
+
+# The tests on JAX's default device. For a GPU, first install the extra [cuda] into the environment.
+test-gpu: $(VENV)/.dev
+	$(BIN)/python -c "import jax; print('Testing on', jax.devices()[0].device_kind)"
+	QJAX_TEST_DEVICE=default $(PYTEST) $(ONLY)
 
 # Never add --quiet: it hides the warnings that --strict counts.
 docs: $(VENV)/.dev

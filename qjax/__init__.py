@@ -7,13 +7,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from qjax._version import __version__
-from qjax.sweep import sweep
+from qjax.sweep import aggregate, sweep
 from qjax.sweep.status import Status, SweepWarning
 
 __all__ = [
     "Status",
     "SweepWarning",
     "__version__",
+    "aggregate",
     "call_centre",
     "call_centre_day",
     "declare",

@@ -1,4 +1,7 @@
-"""Tests run in float64 on the CPU; a float32 test opens its own `jax.enable_x64(False)` scope."""
+"""Tests run in float64; a float32 test opens its own `jax.enable_x64(False)` scope.
+
+They run on the CPU, or with QJAX_TEST_DEVICE=default on JAX's default device.
+"""
 
 import fnmatch
 import gc
@@ -13,13 +16,18 @@ from tests.helpers import slow_patterns
 
 mpmath.mp.dps = 50
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_platforms", "cpu")
+ON_DEFAULT_DEVICE = os.environ.get("QJAX_TEST_DEVICE") == "default"
+if ON_DEFAULT_DEVICE:
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share the card
+    jax.config.update("jax_default_device", jax.default_backend())  # or qjax would keep such small work on the CPU
+else:
+    jax.config.update("jax_platforms", "cpu")
 
 # Traced programs pile up in JAX's caches, and every full collection walks them all.
 gc.set_threshold(50_000, 20, 100)
 
 # Compiling is nearly all of the suite's time. QJAX_TEST_OPTIMISED=1 tests the code that users get, at twice that time.
-if not os.environ.get("QJAX_TEST_OPTIMISED"):
+if not (ON_DEFAULT_DEVICE or os.environ.get("QJAX_TEST_OPTIMISED")):
     jax.config.update("jax_disable_most_optimizations", True)
     flags = ["--xla_cpu_parallel_codegen_split_count=1"]
     flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))

@@ -202,9 +202,9 @@ class Plan:
             num_rows = math.prod(min(len(group.parts[axis].rows), self.chunk_box[axis]) for axis in self.row_axes())
         return kernel_for(traced, blocks.max_block_for(self.batch or num_rows, devices()[0]), max_bytes), feed
 
-    def kernels(self) -> list[Kernel]:
+    def kernels(self, max_bytes: float = blocks.MAX_CHUNK_BYTES) -> list[Kernel]:
         """Return the compiled code of each group that is in range, for the default device."""
-        return [self.kernel(group)[0] for group in filter(None, self.groups)]
+        return [self.kernel(group, None, max_bytes)[0] for group in filter(None, self.groups)]
 
     def work(self) -> Work:
         """Return the size of the whole computation. Its lanes are those of the group that takes longest."""

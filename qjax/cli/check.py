@@ -13,9 +13,9 @@ import numpy as np
 from qjax import models
 from qjax._backend.compiler import compiler_options
 from qjax._backend.devices import device_memory, devices
-from qjax._backend.machine import cores
+from qjax._backend.machine import cores, memory_limit
 from qjax._declare import Number
-from qjax._engine import Model
+from qjax._engine import Model, in_threads
 from qjax._messages import readable_bytes, unknown
 from qjax._version import __version__
 from qjax.dist import Geometric
@@ -24,6 +24,7 @@ from qjax.sweep import sweep as run_sweep
 _TIMED_SECONDS = 0.25  # a sweep grows until it takes this long, so that its fixed costs are small
 _GROWTH = 8
 _MAX_POINTS = 2**24
+_COMPILING_BYTES = 2**31  # allowed for each model that is being compiled
 
 
 class Tolerances(NamedTuple):
@@ -164,7 +165,8 @@ def _describe_machine(cpu: Any, dtype: str) -> None:
     device = devices()[0]
     hardware = f"{cores()} cores" if device.platform == "cpu" else device.device_kind
     print(f"qjax {__version__}, JAX {jax.__version__}")
-    print(f"Device: {device} ({hardware}, {readable_bytes(device_memory(device))}); sweeps use {len(devices())} in all")
+    memory = f"{readable_bytes(device_memory(device))} for JAX to use"
+    print(f"Device: {device} ({hardware}, {memory}); sweeps use {len(devices())} in all")
     print(f"Precision: {dtype}, against float64 on {cpu}")
     if device.platform == "cpu":
         print("JAX's default device is the CPU. If this machine has a GPU, install qjax with the extra [cuda].")
@@ -186,12 +188,22 @@ def run(args: argparse.Namespace) -> int:
 
     print(f"\nRelative differences; allowed are {allowed.values:.0e} in values, {allowed.gradients:.0e} in gradients")
     print(f"{'Model':<{width}}{'Values':<10}Gradient", flush=True)
-    for name, model in selected.items():
-        agrees, row = _compare(model, devices()[0], cpu, args.dtype)
+    device = devices()[0]
+
+    def compare(name: str) -> tuple[bool, str]:
+        return _compare(selected[name], device, cpu, args.dtype)
+
+    def report(name: str, outcome: tuple[bool, str]) -> None:
+        agrees, row = outcome
         print(f"{name:<{width}}{row}", flush=True)
         if not agrees:
             failed.append(name)
         jax.clear_caches()  # the compiled code of all models together is more than some systems let a process map
+
+    # Nearly all the time is compiling, which takes one core a model. The first runs alone, and starts the device.
+    first, *others = selected
+    report(first, compare(first))
+    in_threads(compare, others, report, max(min(cores(), memory_limit() // _COMPILING_BYTES), 1))
 
     sweeps = [sweep for sweep in _SWEEPS if sweep.model in selected and sweep.model not in failed]
     if sweeps and not args.no_sweeps:

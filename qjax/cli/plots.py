@@ -1,7 +1,7 @@
 """Collects what `--plot` shows from a sweep, a scenario and a points file. `_tables/plots` draws it."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -120,7 +120,7 @@ def _with_class_name(job: Job, key: str) -> str:
     return ".".join([root, *steps])
 
 
-def _plot_axis(job: Job, axis: Axis, samples: np.ndarray) -> tuple[PlotAxis, np.ndarray]:
+def plot_axis(job: Job, axis: Axis, samples: np.ndarray) -> tuple[PlotAxis, np.ndarray]:
     """Return how the samples of a sweep's axis are laid out, and the order in which they are drawn.
 
     One varying number is drawn at its own values. Other samples follow one another, named by a column if one fits.
@@ -140,6 +140,17 @@ def _plot_axis(job: Job, axis: Axis, samples: np.ndarray) -> tuple[PlotAxis, np.
     return PlotAxis("row of points", samples + 1.0, continuous=False), order
 
 
+def drawn_axes(job: Job, among: Iterable[int], kind: str | None, whose: str) -> tuple[list[int], list[np.ndarray]]:
+    """Return the axes to draw, and an even sample of every axis's rows. `whose` leads their count in a refusal."""
+    axes = [axis for axis in among if job.space.shape[axis] > 1]
+    names = ", ".join(job.space.dims[axis] for axis in axes) or "none"
+    if len(axes) not in _MAX_SAMPLES:
+        raise ValueError(f"--plot draws one or two axes, and {whose} {len(axes)} ({names})")
+    if kind == "heatmap" and len(axes) == 1:
+        raise ValueError(f"a heat map needs two axes, and {whose} 1 ({names})")
+    return axes, [evenly_spaced(length, _MAX_SAMPLES[len(axes)]) for length in job.space.shape]
+
+
 class Plot:
     """Watches a sweep, and keeps an even sample of its grid. Made before the sweep, to refuse what cannot be drawn.
 
@@ -148,13 +159,7 @@ class Plot:
 
     def __init__(self, job: Job, given: Scenario | None = None, kind: str | None = None) -> None:
         self.job, self.kind = job, kind
-        self.axes = [i for i, length in enumerate(job.space.shape) if length > 1]
-        names = ", ".join(job.space.dims[i] for i in self.axes) or "none"
-        if len(self.axes) not in _MAX_SAMPLES:
-            raise ValueError(f"--plot draws one or two axes, and this sweep has {len(self.axes)} ({names})")
-        if kind == "heatmap" and len(self.axes) == 1:
-            raise ValueError(f"a heat map needs two axes, and this sweep has 1 ({names})")
-        self.samples = [evenly_spaced(length, _MAX_SAMPLES[len(self.axes)]) for length in job.space.shape]
+        self.axes, self.samples = drawn_axes(job, range(len(job.space.shape)), kind, "this sweep has")
         self.entries = self._choose_entries()
         shape = tuple(map(len, self.samples))
         self.values = {name: np.full((*shape, len(entries)), np.nan) for name, entries in self.entries.items()}
@@ -188,7 +193,7 @@ class Plot:
     def figure(self) -> "Figure":
         """Return the figure of the grid, once the sweep has ended."""
         job = self.job
-        axes, orders = zip(*(_plot_axis(job, job.space.axes[i], self.samples[i]) for i in self.axes), strict=True)
+        axes, orders = zip(*(plot_axis(job, job.space.axes[i], self.samples[i]) for i in self.axes), strict=True)
         series = []
         for name, entries in self.entries.items():
             variable, entry_labels = job.variables[name], entry_names(job, name)

@@ -25,7 +25,7 @@ from qjax.sweep.dataset import plain
 
 _TOP_KEYS = ("model", "metrics", "gradients")
 _TABLES = ("fixed", "grid", "columns")
-_COMMAND_TABLES = ("design", "simulate")
+_COMMAND_TABLES = ("design", "simulate", "aggregate")
 _STRING_OR_QUANTITY = re.compile(
     rf""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*|(?<![\w.:-])(?P<bare>{PERCENT}|{DURATION}|{SHORT_DURATION})"""
 )
@@ -49,8 +49,10 @@ class Scenario:
     metrics: list[str] | None
     gradients: list[str]
     tables: dict[str, dict[str, Any]]
-    """The tables `design` and `simulate`, each as it stands in the file; empty if it is absent."""
+    """The tables `design`, `simulate` and `aggregate`, each as it stands in the file; empty if it is absent."""
     points: PointsFile | None = None
+    aggregates: bool = False
+    """Whether the file has `[aggregate]`, which may be empty."""
 
     @property
     def fields(self) -> dict[str, Field]:
@@ -59,11 +61,8 @@ class Scenario:
 
     @property
     def limits(self) -> Any:
-        """The limits of `[design]` under dotted keys, such as `blocking.0`. A table of `min` or `max` stays whole."""
-        limits = self.tables["design"].get("limits")
-        if not isinstance(limits, dict):
-            return limits
-        return flatten(limits, lambda inner: not inner or bool(inner.keys() & {"min", "max"}))
+        """The limits of `[design]`, as `dotted_limits` gives them."""
+        return dotted_limits(self.tables["design"].get("limits"))
 
     def about(self, settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Return how a table was made, as plain data: the model, the version, the inputs and a command's settings."""
@@ -76,6 +75,13 @@ class Scenario:
                 elif entry.unit:
                     found[f"unit of the column for {key}"] = entry.unit
         return found | flatten(plain(settings or {}))
+
+
+def dotted_limits(limits: Any) -> Any:
+    """Return a scenario's limits under dotted keys, such as `blocking.0`. A table of `min` or `max` stays whole."""
+    if not isinstance(limits, dict):
+        return limits
+    return flatten(limits, lambda inner: not inner or bool(inner.keys() & {"min", "max"}))
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -209,4 +215,4 @@ def read_scenario(path: Path, args: argparse.Namespace | None = None, takes: Tak
         if classes:
             fixed["classes"] = list(classes)
         metrics, gradients = _names(data, "metrics"), _names(data, "gradients") or []
-        return Scenario(name, model, fixed, classes, grid, metrics, gradients, tables, file)
+        return Scenario(name, model, fixed, classes, grid, metrics, gradients, tables, file, "aggregate" in data)

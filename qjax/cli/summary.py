@@ -28,6 +28,22 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}s" if count > 1 else f"{count} {noun}"
 
 
+def print_axes(job: Job) -> None:
+    """Print the model and what varies."""
+    print(f"{job.name} at {_counted(job.space.size, 'point')}")
+    rows = []
+    for axis in job.space.axes:
+        column = axis.columns.get(axis.name)
+        if column is None:
+            text = f"{_counted(len(axis), 'row')} of {', '.join(k for k in axis.columns if k in job.inputs)}"
+        elif column.ndim == 1 and column.dtype.kind in "iuf" and len(axis) > 1:
+            text = f"{len(axis):,} values from {column[0]:.6g} to {column[-1]:.6g}"
+        else:
+            text = _counted(len(axis), "value")
+        rows.append((f"  {axis.name}", text))
+    print_table(rows)
+
+
 class Summary:
     """Watches a sweep, and keeps the extremes of each result, or all the values of a small sweep."""
 
@@ -59,21 +75,6 @@ class Summary:
             for label, (low, high) in found.items():
                 earlier_low, earlier_high = self._extremes.get(label, (low, high))
                 self._extremes[label] = np.fmin(earlier_low, low), np.fmax(earlier_high, high)
-
-    def print_axes(self) -> None:
-        """Print the model and what varies."""
-        print(f"{self.job.name} at {_counted(self.job.space.size, 'point')}")
-        rows = []
-        for axis in self.job.space.axes:
-            column = axis.columns.get(axis.name)
-            if column is None:
-                text = f"{_counted(len(axis), 'row')} of {', '.join(k for k in axis.columns if k in self.job.inputs)}"
-            elif column.ndim == 1 and column.dtype.kind in "iuf" and len(axis) > 1:
-                text = f"{len(axis):,} values from {column[0]:.6g} to {column[-1]:.6g}"
-            else:
-                text = _counted(len(axis), "value")
-            rows.append((f"  {axis.name}", text))
-        print_table(rows)
 
     def _whole_table(self) -> dict[str, np.ndarray]:
         """Return every column of a small sweep, or none if it is large or has a long result."""

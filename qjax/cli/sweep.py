@@ -2,17 +2,24 @@
 
 import argparse
 import contextlib
+import functools
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
+from qjax._tables.laws import check_keys
 from qjax._tables.plots import save_figure
 from qjax._tables.results import require_sheet
-from qjax.cli.scenario import read_scenario
-from qjax.cli.summary import Summary
+from qjax.cli.scenario import Scenario, blaming, dotted_limits, read_scenario
+from qjax.cli.summary import Summary, print_axes
 from qjax.cli.sweep_files import result_width, run_to_file
 from qjax.sweep.job import Job
 from qjax.sweep.run import Run, require_room
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Draw = Callable[[], "Figure"]
 
 CONNECT_SECONDS = 10
 
@@ -57,10 +64,25 @@ def run(args: argparse.Namespace) -> int:
     if args.plot_as and not args.plot:
         raise ValueError("--plot-as chooses the kind of figure that --plot FIGURE draws")
     given = read_scenario(args.scenario, args)
-    began = time.perf_counter()
-    options = {"dtype": args.dtype, "chunk_size": args.chunk_size}
     points = given.points.points() if given.points else None
-    job = Job(given.model, given.grid, given.fixed, points, given.metrics, given.gradients, **options)
+    arguments = given.model, given.grid, given.fixed, points, given.metrics, given.gradients
+    draw = (_aggregate if given.aggregates else _sweep)(args, given, arguments)
+    if given.points:
+        from qjax.cli.day import note_steady_times
+
+        note_steady_times(given)
+    if args.output:
+        print(f"Wrote {args.output}")
+    if draw:
+        save_figure(draw(), args.plot)
+        print(f"Wrote {args.plot}")
+    return 0
+
+
+def _sweep(args: argparse.Namespace, given: Scenario, arguments: tuple[Any, ...]) -> Draw | None:
+    """Compute, summarise and write every point of a `Job` with these arguments. Return what draws it, if wanted."""
+    began, draw = time.perf_counter(), None
+    job = Job(*arguments, dtype=args.dtype, chunk_size=args.chunk_size)
     if args.output and args.output.suffix.lower() == ".xlsx":
         require_sheet(job.space.size, len(job.space.columns) + result_width(job))
     summary = Summary(job)
@@ -81,18 +103,37 @@ def run(args: argparse.Namespace) -> int:
                 running.chunks(running.box(), lambda *_: None)
         pace = _pace(running, began)
 
-    summary.print_axes()
+    print_axes(job)
     print()
     summary.print_results()
     print(f"\n{pace}", flush=True)
     running.trouble.warn()
-    if given.points:
-        from qjax.cli.day import note_steady_times
+    return draw
 
-        note_steady_times(given)
+
+def _aggregate(args: argparse.Namespace, given: Scenario, arguments: tuple[Any, ...]) -> Draw | None:
+    """Compute, summarise and write the statistics that `[aggregate]` asks for. Return what draws them, if wanted."""
+    from qjax.cli import aggregate
+    from qjax.sweep.aggregated import to_dataset
+    from qjax.sweep.aggregation import Aggregation
+    from qjax.sweep.reducing import run_to_tally
+
+    began, table = time.perf_counter(), given.tables["aggregate"]
+    with blaming(args.scenario):
+        check_keys(table, ("over", "limits"), "[aggregate]")
+    reducing = {"over": table.get("over"), "limits": dotted_limits(table.get("limits"))}
+    job = Aggregation(*arguments, dtype=args.dtype, chunk_size=args.chunk_size, **reducing)
+    aggregate.check_outputs(job, args)
+    with _client(args.scheduler) as client:
+        running = Run(job, client)
+        with running.placed():
+            dataset = to_dataset(job, run_to_tally(running))
+        pace = _pace(running, began)
+
+    print_axes(job)
+    aggregate.print_statistics(job, dataset)
+    print(f"\n{pace}", flush=True)
+    running.trouble.warn("failed")
     if args.output:
-        print(f"Wrote {args.output}")
-    if args.plot:
-        save_figure(draw(), args.plot)
-        print(f"Wrote {args.plot}")
-    return 0
+        aggregate.write(args.output, dataset, given)
+    return functools.partial(aggregate.figure, job, dataset, args.plot_as) if args.plot else None

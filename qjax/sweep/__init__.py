@@ -72,3 +72,62 @@ def sweep(
             dataset = open_store(path, run.job) if path else run.in_memory()
         run.trouble.warn()
     return dataset
+
+
+def aggregate(
+    model: Callable[..., Any] | str,
+    grid: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    *,
+    over: Sequence[str] | str | None = None,
+    limits: Any = None,
+    points: Any = None,
+    columns: Mapping[str, Any] | None = None,
+    metrics: Sequence[str] | str | None = None,
+    gradients: Sequence[str] | str = (),
+    static: Sequence[str] | str = (),
+    client: Any = None,
+    progress: bool | None = None,
+    dtype: Any = "float64",
+    chunk_size: int | None = None,
+) -> xarray.Dataset:
+    """Evaluate what `sweep` would, but keep only statistics, so that the grid may be far larger than any disk.
+
+    Args:
+        model: a qjax model, its dotted name, or any JAX function of keyword arguments.
+        grid: the values of each key, as for `sweep`.
+        fixed: the other arguments, and perhaps `classes`, a name for each class.
+        over: the dimensions to reduce: keys of `grid`, and `"point"` for the rows of `points`. By default all.
+        limits: a point counts only if it meets these, as in `{"blocking": 0.01}`. They are written as in
+            `qjax.design`, and may name gradients, and results that are not among `metrics`.
+        points: a table of points, which is crossed with `grid`.
+        columns: the header in `points` of each key that has one of your own.
+        metrics: the result fields to give statistics of. By default all but whole distributions.
+        gradients: keys to differentiate by. Each derivative gets statistics too.
+        static: for a function of your own, the keys that it needs as Python values.
+        client: a `dask.distributed.Client` whose workers compute and reduce the chunks.
+        progress: show a bar with rate and time left. By default on in a terminal or notebook.
+        dtype: "float64" or "float32", for the model. The statistics are always in float64.
+        chunk_size: the most points in one unit of work.
+
+    Returns:
+        A Dataset over the dimensions that are left. `count` has the points with status 0 that meet the limits, and
+        `failed` those with another status. Over the points that count, each metric or gradient M has `M_min`, `M_max`,
+        `M_mean` and `M_std`, which divides by `count`. `M_argmin` and `M_argmax` give the reduced keys at the first
+        point with that value, along the dimension `over`; a key whose values are no numbers gives its position.
+        Where no point counts, all six are NaN.
+    """
+    from qjax._backend.placement import cpu_first
+    from qjax.sweep.aggregated import to_dataset
+    from qjax.sweep.aggregation import Aggregation
+    from qjax.sweep.reducing import run_to_tally
+    from qjax.sweep.run import Run
+
+    with cpu_first():
+        arguments = model, grid, fixed, points, metrics, gradients, static, dtype, chunk_size, columns
+        job = Aggregation(*arguments, over=over, limits=limits)
+        run = Run(job, client, progress)
+        with run.placed():
+            tally = run_to_tally(run)
+        run.trouble.warn("failed")
+    return to_dataset(job, tally)

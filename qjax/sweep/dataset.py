@@ -97,7 +97,7 @@ def with_rows(dataset: "xarray.Dataset", job: Job) -> "xarray.Dataset":
         if original is not None:
             dataset = dataset.assign_coords({name: (dataset[name].dims, original)})
     index = job.space.index
-    if index is None:
+    if index is None or POINT not in dataset.dims:
         return dataset
     if index.nlevels == 1:
         return dataset.assign_coords({POINT: index.rename(POINT)})

@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,11 +71,11 @@ def _from_design(found: Design) -> "pandas.DataFrame":
     return pandas.DataFrame(users_columns | results, index=layout.points.index)
 
 
-def _from_sweep(dataset: "xarray.Dataset") -> "pandas.DataFrame":
-    """Return a row for each point: its inputs and labels, and a column for each number of each result."""
+def _from_sweep(dataset: "xarray.Dataset", dims: Iterable[Hashable]) -> "pandas.DataFrame":
+    """Return a row for each combination of `dims`: its inputs and labels, and each number of each result."""
     import pandas
 
-    sizes = {dim: dataset.sizes[dim] for dim in dataset["status"].dims}
+    sizes = {dim: dataset.sizes[dim] for dim in dims}
     index = dataset.indexes.get(POINT) if POINT in sizes else None
     left_out = list(json.loads(dataset.attrs.get("columns", "{}")))  # keys that are there under the user's headers
     if index is not None:
@@ -87,7 +87,7 @@ def _from_sweep(dataset: "xarray.Dataset") -> "pandas.DataFrame":
         if name in left_out or (own_sizes and name in dataset.coords):
             continue
         spread = variable.set_dims(sizes | own_sizes).transpose(*sizes, *own_sizes)
-        rows = spread.values.reshape(math.prod(sizes.values()), -1)
+        rows = spread.values.reshape(math.prod(sizes.values()), math.prod(own_sizes.values()))
         for i, steps in enumerate(itertools.product(*(dataset[dim].values for dim in own_sizes))):
             columns[".".join(map(str, (name, *steps)))] = rows[:, i]
     if index is not None:
@@ -100,10 +100,14 @@ def table(result: "xarray.Dataset | Design") -> "pandas.DataFrame":
     """Return a row for each point or problem: its inputs, then a column for each result, such as `blocking.voice`.
 
     Args:
-        result: what `qjax.sweep` or a function of `qjax.design` returned. Rows keep the index of their `points`.
+        result: what `qjax.sweep`, `qjax.aggregate` or a function of `qjax.design` returned. Rows keep the index of
+            their `points`.
     """
     if isinstance(result, Design):
         return _from_design(result)
-    if "status" not in getattr(result, "data_vars", ()):
-        raise ValueError(f"table takes the whole result of qjax.sweep or of qjax.design, got {result!r:.60}")
-    return _from_sweep(result)
+    is_aggregate = "over" in getattr(result, "attrs", ())
+    counts = ("failed_result", "failed") if is_aggregate else ("status",)
+    for name in counts:
+        if name in getattr(result, "data_vars", ()):
+            return _from_sweep(result, result[name].dims)
+    raise ValueError(f"table takes the whole result of qjax.sweep, qjax.aggregate or qjax.design, got {result!r:.60}")

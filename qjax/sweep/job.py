@@ -28,7 +28,7 @@ from qjax._tables.points import Points, read_table
 from qjax._tables.quantities import quantities
 from qjax.sweep.space import POINT, Space
 
-__all__ = ["Arrays", "Job"]
+__all__ = ["Arrays", "Job", "Pace", "as_names"]
 
 _LIGHT_CALLS = 8
 """The most calls of compiled code in one chunk of a light model, which is one whose blocks have the largest size.
@@ -56,7 +56,7 @@ class Pace(NamedTuple):
     """Whether a call on a CPU is so brief that a chunk should take several."""
 
 
-def _names(given: Sequence[str] | str | None) -> tuple[str, ...]:
+def as_names(given: Sequence[str] | str | None) -> tuple[str, ...]:
     """Return one name, several or none as a tuple without repeats."""
     if given is None:
         return ()
@@ -79,6 +79,9 @@ class Job:
     It takes the arguments of `qjax.sweep`, and `judged`: further results to compute, for limits to bear on.
     """
 
+    max_block_bytes: float = blocks.MAX_CHUNK_BYTES
+    """The most input and output of a block on an accelerator."""
+
     def __init__(
         self,
         model: Callable[..., Any] | str,
@@ -99,14 +102,14 @@ class Job:
         _check_options(grid, fixed, self.dtype, chunk_size)
         self.fixed, self.classes = split_classes(self.function, fixed or {})
         self.space = Space(by_number(grid, self.classes), self._read_points(points, columns))
-        self.metrics = tuple(name for name in _names(metrics) if name != "status") or None
-        self.gradients = tuple(numbered(key, self.classes) for key in _names(gradients))
+        self.metrics = tuple(name for name in as_names(metrics) if name != "status") or None
+        self.gradients = tuple(numbered(key, self.classes) for key in as_names(gradients))
         self.inputs = self._inputs()
         self._require_known(
-            {"fixed argument": self.fixed, "gradient key": self.gradients, "static key": _names(static)}
+            {"fixed argument": self.fixed, "gradient key": self.gradients, "static key": as_names(static)}
         )
 
-        options: dict[str, Any] = {"metrics": self.metrics, "gradients": self.gradients, "static": _names(static)}
+        options: dict[str, Any] = {"metrics": self.metrics, "gradients": self.gradients, "static": as_names(static)}
         with self.settings():
             self.plan = Plan(self.function, self.fixed, self.space, self.inputs, judged=tuple(judged), **options)
         if chunk_size:
@@ -162,7 +165,7 @@ class Job:
     def kernels(self) -> list[Kernel]:
         """Return the compiled code of each group of points, for the kind of device that is chosen now."""
         with self.settings():
-            return self.plan.kernels()
+            return self.plan.kernels(self.max_block_bytes)
 
     @property
     def programs(self) -> list[Program]:

@@ -14,7 +14,7 @@ from qjax._backend.placement import describe_used, placed
 from qjax._engine import in_threads, progress_bar, raise_if_stopped
 from qjax._engine.grid import Region, region_shape
 from qjax.sweep.dataset import to_dataset
-from qjax.sweep.job import Arrays, Job
+from qjax.sweep.job import Arrays, Job, Pace
 from qjax.sweep.trouble import Trouble
 
 if TYPE_CHECKING:
@@ -89,10 +89,13 @@ class Run:
         """Return how many chunks are computed at once."""
         return self.cluster.threads() if self.cluster else self.job.threads()
 
+    def pace(self) -> Pace:
+        """Return how much the devices that will run the job compute at a time."""
+        return self.cluster.ask(Job.pace) if self.cluster else self.job.pace()
+
     def bulk_box(self, in_order: bool = True) -> tuple[int, ...]:
         """Return the shape of chunks that each cost a file or a message. `in_order` keeps them in row-major order."""
-        pace = self.cluster.ask(Job.pace) if self.cluster and not self.job.chunk_size else None
-        return self.job.bulk_box(self.workers(), in_order, pace)
+        return self.job.bulk_box(self.workers(), in_order, None if self.job.chunk_size else self.pace())
 
     def box(self, in_order: bool = True) -> tuple[int, ...]:
         """Return the shape of chunks that are not stored. `in_order` keeps their points in row-major order."""

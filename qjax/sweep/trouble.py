@@ -3,6 +3,7 @@
 import collections
 import threading
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -27,18 +28,22 @@ class Trouble:
             codes, counts = np.unique(status[bad], return_counts=True)
             inside = np.unravel_index(np.argmax(bad), status.shape) if region else ()
             index = tuple(part.start + int(offset) for part, offset in zip(region, inside, strict=True))
-            with self._lock:
-                self.counts.update(dict(zip(codes.tolist(), counts.tolist(), strict=True)))
-                self.first = min(self.first or index, index)
+            self.count(dict(zip(codes.tolist(), counts.tolist(), strict=True)), index)
 
-    def warn(self) -> None:
-        """Issue one warning if any point is in trouble. It points at the line that called `qjax.sweep`."""
+    def count(self, counts: Mapping[int, int], first: tuple[int, ...]) -> None:
+        """Add so many points with each bad status, of which the first is at this index."""
+        with self._lock:
+            self.counts.update(counts)
+            self.first = min(self.first or first, first)
+
+    def warn(self, variable: str = "status") -> None:
+        """Issue one warning, at the user's own line, if any point is in trouble. It names the result's `variable`."""
         if self.first is not None:
             counts = sorted(self.counts.items())
             kinds = ", ".join(f"{n:,} {Status(code).words}" for code, n in counts)
             warnings.warn(
-                f"{self.counts.total():,} of {self.job.space.size:,} points are in trouble ({kinds}); see `status`. "
-                f"The first is at {self.job.explain(self.first)}",
+                f"{self.counts.total():,} of {self.job.space.size:,} points are in trouble ({kinds}); "
+                f"see `{variable}`. The first is at {self.job.explain(self.first)}",
                 SweepWarning,
                 stacklevel=3,
             )

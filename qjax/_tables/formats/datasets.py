@@ -73,7 +73,7 @@ def write_netcdf(path: Path, table: ResultTable) -> None:
 
 
 def require_replaceable(path: Path) -> None:
-    """Raise a ValueError unless `path` is free, an empty folder, or a store that `write_zarr` made."""
+    """Raise a ValueError unless `path` is free, an empty folder, or a store that `save_zarr` made."""
     target = path.resolve()
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
@@ -87,9 +87,13 @@ def require_replaceable(path: Path) -> None:
 
 
 def write_zarr(path: Path, table: ResultTable) -> None:
-    """Write a whole table to a Zarr store, which takes the place of an earlier one only once it is complete."""
+    """Write a whole table to a Zarr store."""
+    save_zarr(path, _to_dataset(table, folder_names))
+
+
+def save_zarr(path: Path, dataset: "xarray.Dataset") -> None:
+    """Write a Dataset whose names are `folder_names`. It takes the place of an earlier store only once it is whole."""
     require_replaceable(path)
-    dataset = _to_dataset(table, folder_names)
     dataset.attrs[_MARK] = json.dumps(list(dataset.variables))
     target = path.resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
