@@ -25,6 +25,7 @@ from qjax._numerics.special import precision
 Arrays = dict[str, np.ndarray]
 
 _SECONDS_PER_OPERATION = 1e-10  # the median over the benchmark's models
+_SECONDS_PER_DECLARED_OPERATION = 1e-9  # a model counts the steps of its method, not their arithmetic
 _SECONDS_PER_BYTE = 5e-10  # of a row's input and output, which is copied into pages that are new
 
 
@@ -61,6 +62,15 @@ class Traced:
     def seconds(self) -> float:
         """About how long one core of a CPU takes for a row."""
         return _SECONDS_PER_OPERATION * self.outline.operations + _SECONDS_PER_BYTE * self.row_bytes
+
+    def seconds_at(self, feed: Feed) -> float:
+        """Return `seconds` for the rows of a feed. The model may know that its loops end early at their values."""
+        program = self.program
+        if not getattr(program.model, "operations_formula", None):
+            return self.seconds
+        declared = program.model.operations(program.setup, keys.greatest(feed.operands, feed.grid.columns))
+        passes = 1 + 2 * len(program.gradients)
+        return min(self.seconds, passes * declared * _SECONDS_PER_DECLARED_OPERATION or math.inf)
 
 
 class Blocking(NamedTuple):

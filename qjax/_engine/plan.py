@@ -209,7 +209,9 @@ class Plan:
     def work(self) -> Work:
         """Return the size of the whole computation. Its lanes are those of the group that takes longest."""
         prepared = [self._prepare(group) for group in filter(None, self.groups)]
-        each = [Work(feed.grid.size * traced.seconds, feed.grid.size, traced.held) for feed, traced in prepared]
+        each = [
+            Work(feed.grid.size * traced.seconds_at(feed), feed.grid.size, traced.held) for feed, traced in prepared
+        ]
         return Work(sum(one.core_seconds for one in each), max(each).lanes, max(one.held for one in each))
 
     def allocate(self, shape: tuple[int, ...]) -> Arrays:

@@ -10,6 +10,8 @@ import pytest
 import qjax
 from qjax._backend import compiler, devices, lanes
 from qjax._engine import blocks
+from qjax._numerics import inverses
+from qjax.models.erlang import recursions
 from qjax.sweep.job import Job
 
 LIMITED = {"demand": qjax.dist.Exponential(5), "capacity": 30, "at": 12}
@@ -67,3 +69,30 @@ def test_its_unrolled_recursion_gives_the_same_values(monkeypatch):
     found = qjax.priority.exact(**system)
     assert taken
     jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-12), found, expected)
+
+
+@pytest.fixture
+def its_branches(monkeypatch):
+    """Makes every `by_platform` take the accelerator's branch, and lists each time that one does."""
+    taken = []
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: taken.append(1) or default(*args))
+    return taken
+
+
+def test_its_inverse_solves_a_leaking_chain(its_branches):
+    rng = np.random.default_rng(0)
+    rates, exits, sources = rng.uniform(size=(9, 9)), rng.uniform(size=9), rng.uniform(size=9)
+    found = jax.jit(lambda *chain: inverses.solve(inverses.inverted(*chain), sources))(rates, exits)
+    assert its_branches
+    np.testing.assert_allclose(found @ (np.diag(rates.sum(1) + exits) - rates), sources, rtol=1e-12)
+
+
+def test_its_pass_over_all_sizes_gives_erlang_b(its_branches):
+    terms = np.cumprod([1, *(30 / np.arange(1, 78))])
+    found = jax.jit(lambda load: recursions.loss_by_servers(load, 77))(30.0)
+    assert its_branches
+    np.testing.assert_allclose(found, terms / terms.cumsum(), rtol=1e-12)
+
+
+def test_it_stores_nothing_and_changes_nothing(its_branches):
+    assert jax.grad(lambda x: compiler.materialize(x * x))(3.0) == 6 and its_branches

@@ -11,7 +11,8 @@ import pytest
 import qjax
 from qjax import SweepWarning
 from qjax._backend import devices
-from qjax.sweep import reducing
+from qjax._declare import Attempt, Efforts, Number, registry
+from qjax._engine import model
 from qjax.sweep.statistics import Statistics
 from qjax.sweep.tally import Tally
 
@@ -134,14 +135,17 @@ def test_sizes_in_several_classes_beside_bad_ones():
     assert_reduces(found, swept, ["high_buffer"])
 
 
-@pytest.mark.slow
 def test_points_that_need_a_costlier_method(monkeypatch):
-    retried, results_of = [], reducing.results_of
-    monkeypatch.setattr(reducing, "results_of", lambda *args: retried.append(1) or results_of(*args))
-    grid = {"arrival_rate": [1e-3, 8.0, 3000], "demand.mean": [1.5, 4, 30]}
-    fixed = qjax.resource.signals.example | {"servers": 100, "capacity": 200}
-    assert_reduces(*both("resource.signals", grid, fixed, over="arrival_rate", metrics="blocking"), ["arrival_rate"])
-    assert retried
+    monkeypatch.setattr(registry, "declared", dict(registry.declared))
+
+    @model("test.rough", x=Number("a rate"), y=Number("another"), efforts=Efforts(2))
+    def rough(*, x, y, effort):
+        return Attempt(x * y if effort else jnp.minimum(x, 2) * y, jnp.where(x > 2, 1, 0))
+
+    grid = {"x": np.array([1.0, 5, 2, 7]), "y": np.array([1.0, 2, 3])}
+    found = qjax.aggregate(rough, grid, over="x", chunk_size=8)
+    np.testing.assert_allclose(found.rough_mean, 3.75 * grid["y"])
+    assert (found.rough_argmax == 7).all()
 
 
 def test_a_table_of_points_keeps_its_index_and_flattens():

@@ -52,6 +52,13 @@ def the_command_line_streams_rows_in_order(client, tmp_path):
     np.testing.assert_allclose(pd.read_csv(out).erlang_b, qjax.sweep("erlang_b", GRID).erlang_b.values.ravel(), 1e-12)
 
 
+def workers_reduce_their_own_chunks(client):
+    options = {"over": "servers", "limits": 0.2, "chunk_size": 9}
+    found = qjax.aggregate("erlang_b", GRID, client=client, **options)
+    xr.testing.assert_allclose(found, qjax.aggregate("erlang_b", GRID, **options), rtol=1e-12, atol=0)
+    assert set(client.run(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").values()) == {"false"}
+
+
 def a_killed_worker_changes_nothing(client, tmp_path):
     victim, once = next(iter(client.run(os.getpid).values())), threading.Lock()
 
@@ -70,4 +77,5 @@ def a_killed_worker_changes_nothing(client, tmp_path):
 def test_a_cluster_gives_the_results_of_one_machine(client, tmp_path):
     a_users_function_keeps_its_precision_and_is_traced_once(client, tmp_path)
     the_command_line_streams_rows_in_order(client, tmp_path)
+    workers_reduce_their_own_chunks(client)
     a_killed_worker_changes_nothing(client, tmp_path)
