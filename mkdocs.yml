@@ -45,6 +45,8 @@ nav:
       - network-planning.md
       - sweeps.md
       - large-sweeps.md
+      - aggregating.md
+      - gpu.md
       - simulation.md
       - training.md
       - forecasts.md
