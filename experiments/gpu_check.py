@@ -1,13 +1,14 @@
-"""`make gpu-check`: compiles every model, its gradient and the sweep's kernel for an A100, with no GPU present.
+"""`make gpu-check`: compiles every model, its gradient and its sweep for an H100, with no GPU present.
 
-XLA's compiler needs only a description of the card. What it emits shows the kernel launches of one batch, how often
-the host must wait for the device, and the device memory. It shows no speed.
+XLA and Mosaic need only a description of the card. What they emit shows the kernel launches of one block, how often
+the host must wait for the device, the bytes that are written, and the device memory. It shows no speed.
 """
 
-import re
+import contextlib
 import sys
-from collections.abc import Callable
-from dataclasses import replace
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 from unittest import mock
 
@@ -16,18 +17,18 @@ import numpy as np
 from jax.experimental import topologies
 
 from experiments.benchmarks.workloads import EVERY, PRIORITY, SIGNALS_CHAIN, Workload
+from experiments.hlo_costs import costs
 from qjax._backend import devices
-from qjax._backend.machine import readable_bytes
-from qjax._messages import unknown
+from qjax._messages import readable_bytes, unknown
 from qjax.models import catalogue
 from qjax.sweep.job import Job
 
-POINTS = 2**14
-MEMORY = 79_050_250_240
-A100 = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
+POINTS = 2**20
+MEMORY = 84_929_347_584
+H100 = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
     "threads_per_warp": 32,
     "threads_per_block_limit": 1024,
     "threads_per_core_limit": 2048,
@@ -37,14 +38,13 @@ A100 = {
     "registers_per_block_limit": 2**16,
     "registers_per_core_limit": 2**16,
     "shared_memory_per_block": 48 * 1024,
-    "shared_memory_per_block_optin": 163 * 1024,
-    "shared_memory_per_core": 164 * 1024,
-    "l2_cache_size": 40 * 2**20,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
+    "l2_cache_size": 50 * 2**20,
     "device_memory_size": MEMORY,
-    "memory_bandwidth": 2039 * 10**9,
-    "cuda_compute_capability": "{ major: 8 }",
+    "memory_bandwidth": 3352 * 10**9,
+    "cuda_compute_capability": "{ major: 9 }",
 }
-_LAUNCHED = {"fusion", "custom-call", "fft", "copy", "sort", "dot", "convolution", "scatter"}
 # The options of a model that compile to another program than its benchmark does.
 _VARIANTS = {
     'with `method="fast"`': SIGNALS_CHAIN.varied(POINTS, method="fast"),
@@ -52,56 +52,69 @@ _VARIANTS = {
 }
 
 
-def _on_card() -> jax.NamedSharding:
-    card = " ".join(f"{key}: {value}" for key, value in A100.items())
+@dataclass(frozen=True)
+class _Card:
+    """Stands for an H100 wherever qjax plans for its device."""
+
+    platform = "gpu"
+    compute_capability = "9.0"
+    client = None
+
+    def memory_stats(self) -> dict[str, int]:
+        """JAX takes three quarters of a card."""
+        return {"bytes_limit": MEMORY * 3 // 4}
+
+
+@contextlib.contextmanager
+def _planning_for_card() -> Iterator[None]:
+    with mock.patch.object(devices, "default_device", _Card):
+        yield
+
+
+def compile_for_card(function: Callable[..., Any], *args: Any) -> Any:
+    """The function compiled for an H100, at arguments of these shapes."""
+    card = " ".join(f"{key}: {value}" for key, value in H100.items())
     target = f'gpu_device_info {{ {card} }} platform_name: "CUDA" dnn_version_info {{ major: 9 minor: 10 }}'
-    found = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1")
-    return jax.NamedSharding(jax.sharding.Mesh(np.array(found.devices), "card"), jax.P())
-
-
-def launches_and_waits(module: str) -> tuple[int, int]:
-    """The counts on the cheapest path through a module. A loop of unknown length counts as one trip and one wait."""
-    counts: dict[str, np.ndarray] = {}
-    total = np.zeros(2, int)
-    for line in module.splitlines():  # a computation is printed before its callers, and the entry last
-        if opening := re.match(r"(?:ENTRY )?%(\S+) .*\{$", line):
-            total = counts[opening[1]] = np.zeros(2, int)
-        elif operation := re.search(r" ([a-z-]+)\((?:%|\))", line):
-            called = [counts[name] for name in re.findall(r"%([\w.-]+)", line[operation.end() :]) if name in counts]
-            if operation[1] == "while":
-                body, trips = counts[re.findall(r"body=%([\w.-]+)", line)[0]], re.findall(r'_count":\{"n":"(\d+)', line)
-                total += body * int(trips[0]) if trips else body + 1
-            elif operation[1] == "conditional":
-                total += min(called, key=sum) + np.array([0, 1])
-            elif operation[1] == "call":
-                total += called[0]
-            else:
-                total[0] += operation[1] in _LAUNCHED
-    return int(total[0]), int(total[1])
-
-
-def _report(function: Callable[..., Any], *args: Any) -> str:
-    place = _on_card()
+    found = topologies.get_topology_desc("h100", "cuda", target_config=target, topology="1x1x1")
+    place = jax.NamedSharding(jax.sharding.Mesh(np.array(found.devices), "card"), jax.P())
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), args)
-    compiled = jax.jit(function).lower(*shapes).compile()
+    return jax.jit(function).lower(*shapes).compile()
+
+
+def compile_sweep(work: Workload, points: int = POINTS, **options: Any) -> tuple[Any, int]:
+    """The program that a sweep of the work runs on an H100, and the points of its block. `options` are the sweep's."""
+    with _planning_for_card():
+        job = Job(work.model, work.varied(points).grid, work.fixed, **{"metrics": work.metric} | options)
+        with job.settings():
+            kernel, feed = job.plan.kernel(*job.plan.groups)
+            arguments = feed.arguments(feed.grid.whole, kernel.capacity, _Card())
+            return compile_for_card(kernel.compiled, *arguments), kernel.block
+
+
+def _held(compiled: Any) -> int:
     sizes = compiled.memory_analysis()
-    held = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
-    return "{:,}, {:,}, {}".format(*launches_and_waits(compiled.as_text()), readable_bytes(held))
+    return int(sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes)
 
 
-def _row(work: Workload) -> list[str]:
-    card = mock.Mock(platform="gpu", memory_stats=lambda: {"bytes_limit": MEMORY})
-    with mock.patch.object(devices, "default_device", lambda: card):
-        job = Job(work.model, work.varied(POINTS).grid, work.fixed, metrics=work.metric)
-        (kernel,), (group,) = job.kernels(), job.plan.groups
-        batch = {key: np.zeros(kernel.block) for key in work.axes}
-        swept = {key: column[None] for key, column in batch.items()}
-        return [
-            f"{kernel.block:,}",
-            _report(jax.vmap(work.at), batch),
-            _report(jax.vmap(jax.grad(lambda point: work.at(point).sum())), batch),
-            _report(kernel.compiled, group.operands, swept, {}, np.int32(1)),
-        ]
+def _sweep_cells(work: Workload, **options: Any) -> list[str]:
+    start = time.process_time()
+    compiled, block = compile_sweep(work, **options)
+    seconds, (launches, waits, written) = time.process_time() - start, costs(compiled.as_text())
+    per_point = [readable_bytes(size / block) for size in (written, _held(compiled))]
+    return [f"{block:,}", f"{launches:,}", f"{waits:,}", *per_point, f"{seconds:.0f} s"]
+
+
+def _direct_cells(work: Workload) -> list[str]:
+    """The launches of a caller's own `jit(vmap)` of the model and of its gradient, and the latter's memory a point."""
+    points = min(work.points, 2**14)
+    batch = {key: np.zeros(points) for key in work.axes}
+    with _planning_for_card():
+        value = compile_for_card(jax.vmap(work.at), batch)
+        gradient = compile_for_card(jax.vmap(jax.grad(lambda point: work.at(point).sum())), batch)
+    return [
+        *(f"{costs(one.as_text()).launches:,}" for one in (value, gradient)),
+        readable_bytes(_held(gradient) / points),
+    ]
 
 
 def _example(name: str) -> Workload:
@@ -118,14 +131,19 @@ def main(names: list[str]) -> None:
     for name in set(names) - set(catalogue()):
         sys.exit(unknown("model", name, catalogue()))
     works = {work.model: work for work in EVERY}
-    print("Launches, waits of the host and device memory, for one block in float64.\n")
-    print("| Model | Points | Value | Gradient | The sweep's kernel |\n|---|---|---|---|---|")
+    sweep = ["Points", "Launches", "Waits", "Written a point", "Held a point", "Compiling"]
+    header = ["Model", *sweep, "Launches of a direct call", "Of its gradient", "Which holds, a point"]
+    print("One block of a sweep, in float64. Compiling is in seconds of this process, tracing included.\n")
+    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for name in names or catalogue():
         rows = {f"`{name}`": works.get(name) or _example(name)}
         rows |= {f"`{name}` {option}": work for option, work in _VARIANTS.items() if work.model == name}
         for label, work in rows.items():
-            print(f"| {label} | {' | '.join(_row(work))} |", flush=True)
-            jax.clear_caches()
+            print(f"| {label} | {' | '.join(_sweep_cells(work) + _direct_cells(work))} |", flush=True)
+        if catalogue()[name].fused:  # a kernel's gradients are a kernel of their own
+            cells = _sweep_cells(works[name], gradients=list(works[name].axes))
+            print(f"| `{name}` with its sweep's gradients | {' | '.join(cells)} | | | |", flush=True)
+        jax.clear_caches()
 
 
 if __name__ == "__main__":

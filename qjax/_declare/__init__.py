@@ -3,6 +3,7 @@
 from qjax._declare.all_sizes import AllSizes
 from qjax._declare.declaration import Declaration, Setup, Tuning
 from qjax._declare.effort import Attempt, Efforts
+from qjax._declare.fused import Fused, Fusion
 from qjax._declare.logs import REQUEST, Durations, Instants, log_arguments
 from qjax._declare.parameters import (
     Choice,
@@ -28,6 +29,8 @@ __all__ = [
     "Efforts",
     "Extent",
     "Field",
+    "Fused",
+    "Fusion",
     "Instants",
     "Key",
     "LawOf",

@@ -15,6 +15,7 @@ from qjax._backend.machine import require_work
 from qjax._backend.tracing import is_known, is_traced, known_value
 from qjax._declare.all_sizes import AllSizes
 from qjax._declare.effort import Efforts
+from qjax._declare.fused import Fused, Fusion
 from qjax._declare.parameters import Key, Parameter, Requirement, Static
 from qjax._declare.results import field_in, fields_of, hints_of
 from qjax._declare.sizes import Extent, Size
@@ -39,6 +40,8 @@ class Setup(NamedTuple):
     """The one method to use, of a model that has `Efforts`. None compiles them side by side."""
     one_pass: int | None = None
     """If set, results are looked up in the model's pass over all sizes, which runs up to this one. See `AllSizes`."""
+    fusion: Fusion | None = None
+    """If set, results come from the model's fused kernel. See `Fused`."""
 
     def with_bound(self, name: str, bound: int) -> "Setup":
         """Return a copy in which the arrays that the size `name` shapes are made for `bound`."""
@@ -82,6 +85,7 @@ class Declaration:
     tuning: Tuning = field(default_factory=Tuning)
     all_sizes: AllSizes | None = None
     prefers_float64: bool = False
+    fused: Fused | None = None
 
     def __post_init__(self) -> None:
         """Derive the parameters, defaults, public signature and result fields from the function."""
@@ -89,6 +93,8 @@ class Declaration:
         signature = inspect.signature(self.function).parameters
         arguments = {key: parameter for key, parameter in signature.items() if key not in supplied_by_qjax}
         self._require_kinds(arguments)
+        if self.fused and self.efforts:
+            raise ArgumentError(f"{self.name}: a model may declare efforts or a fused kernel, but not both")
         self.parameters = {key: self.kinds[key] for key in arguments}
         self.defaults = {key: p.default for key, p in arguments.items() if p.default is not p.empty}
         self.sizes = {key: kind for key, kind in self.parameters.items() if isinstance(kind, Size)}
@@ -219,7 +225,8 @@ class Declaration:
 
     def footprint(self, setup: Setup) -> float:
         """Return about how many bytes one point holds while it is computed."""
-        numbers = self._estimate(self.footprint_formula or (lambda: 16), setup)
+        formula = self.fused.state if self.fused and setup.fusion else self.footprint_formula
+        numbers = self._estimate(formula or (lambda: 16), setup)
         return numbers * precision().dtype.itemsize
 
     def operations(self, setup: Setup, values: Mapping[str, Any]) -> float:

@@ -93,6 +93,7 @@ def _blocking(traced: Traced, max_block: int, max_bytes: float, device: jax.Devi
         limit = min(max_block, max_bytes / traced.row_bytes)
         return Blocking(blocks.device_block(device, traced.held + traced.row_bytes, limit), 1, None)
     tuning = blocks.ONE_PASS_TUNING if traced.crossed_shape else program.model.tuning
+    tuning = blocks.FUSED_TUNING if program.is_fused else tuning
     fitting = blocks.cpu_block(traced.touched, traced.held, tuning, bool(program.gradients), max_block)
     block = min(blocks.MAX_CPU_BLOCK, max_block) if traced.shares_work else fitting
     return Blocking(block, blocks.cpu_blocks_per_call(block, traced.row_bytes), max_block)
@@ -156,7 +157,7 @@ class Kernel:
 
         leading = (self.blocks, self.block, *self.traced.crossed_shape)
         empty = {name: jnp.empty(leading + v.shape, v.dtype) for name, v in self.variables.items()}
-        if self.program.effort is not None:
+        if self.program.effort is not None or self.program.is_fused:
             empty[NEEDS] = jnp.empty(leading, jnp.int8)
         num_blocks = (tile.place[1].prod(dtype=jnp.int32) + self.block - 1) // self.block
         return lax.fori_loop(jnp.int32(0), num_blocks, next_block, (carried_rows(0), empty))[1]  # type: ignore[no-any-return]

@@ -20,12 +20,13 @@ from qjax._backend.executables import stored_jit
 from qjax._backend.sharding import is_on_mesh, is_sharded, off_mesh
 from qjax._backend.tracing import is_known, is_staging, is_traced, numpy_promotion
 from qjax._backend.widening import in_float64
-from qjax._declare import AllSizes, Attempt, Efforts, Parameter, Requirement, Setup, Tuning, registry
+from qjax._declare import AllSizes, Attempt, Efforts, Fused, Parameter, Requirement, Setup, Tuning, registry
 from qjax._declare.effort import in_one_program
 from qjax._declare.help import help_text
 from qjax._declare.results import Field, map_fields
 from qjax._engine.calls import Compiled, broadcast_map, call_at_known_values
 from qjax._engine.columns import DeclaredColumns
+from qjax._engine.fusing import fused_result
 from qjax._engine.groups import may_split
 from qjax._engine.interface import Point
 from qjax._numerics.special import as_probability, precision, undefined_where
@@ -107,6 +108,8 @@ class Model(DeclaredColumns):
         needs: Any = 0
         if setup.one_pass is not None:
             result = self._looked_up(arguments, setup.one_pass)
+        elif self.fused and setup.fusion:
+            result = fused_result(self.fused, setup.fusion, arguments, dict(setup.static))
         elif self.efforts is None:
             result = self.function(**arguments)
         elif setup.effort is None:
@@ -253,6 +256,7 @@ def model(
     tuning: Tuning | None = None,
     all_sizes: AllSizes | None = None,
     prefers_float64: bool = False,
+    fused: Fused | None = None,
     **kinds: Parameter,
 ) -> Callable[[Callable[..., Any]], Model]:
     """Declare a model, written for one point with every argument in range. It is then found by its name.
@@ -271,6 +275,7 @@ def model(
         tuning: hints for speed.
         all_sizes: a function that gives the results at every whole size from one pass, for grids and searches.
         prefers_float64: whether a float32 call at concrete values works in float64, and rounds only its results.
+        fused: a form of the model that large sweeps run as one kernel on a GPU.
         **kinds: the kind of each argument.
     """
 
@@ -289,6 +294,7 @@ def model(
             tuning=tuning or Tuning(),
             all_sizes=all_sizes,
             prefers_float64=prefers_float64,
+            fused=fused,
         )
         registry.register(name, declared)
         return declared

@@ -13,6 +13,7 @@ from qjax._backend.placement import Work
 from qjax._declare import Declaration, keys
 from qjax._engine import blocks, groups
 from qjax._engine.feed import Feed, Sent
+from qjax._engine.fusing import fused_program
 from qjax._engine.grid import Grid, Part, Region, outer_index, region_shape
 from qjax._engine.interface import AnyModel
 from qjax._engine.kernel import Arrays, Kernel, Traced, kernel_for, traced_for
@@ -198,6 +199,8 @@ class Plan:
         """Return the compiled code of a group for the default device, and its input. `kernel_for` has `max_bytes`."""
         feed, traced = self._prepare(group, region)
         num_rows = feed.grid.size
+        if fused := fused_program(traced.program, group.operands, self.batch or num_rows):
+            traced = traced_for(fused, feed)
         if not on_cpu():  # a block is computed whole there, so the rest of a larger one would be padding
             num_rows = math.prod(min(len(group.parts[axis].rows), self.chunk_box[axis]) for axis in self.row_axes())
         return kernel_for(traced, blocks.max_block_for(self.batch or num_rows, devices()[0]), max_bytes), feed

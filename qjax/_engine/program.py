@@ -18,7 +18,7 @@ from qjax._numerics.ranges import as_numbers
 from qjax._status import Status
 
 NEEDS = "effort needed"
-"""The name of an output beside the variables, for a model that has `Efforts`."""
+"""The name of an output beside the variables, for a model that has `Efforts` and for a fused kernel."""
 
 
 class UnknownMetricError(ValueError):
@@ -73,8 +73,20 @@ class Program:
         """The one method of the model that this program uses. None if it has no choice, or compiles them together."""
         return self.setup.effort if self.model.efforts else None
 
+    @property
+    def is_fused(self) -> bool:
+        """Whether this program uses the model's fused kernel. That is then its method 0, and the model its method 1."""
+        return self.model.is_declared and self.setup.fusion is not None
+
+    @property
+    def num_efforts(self) -> int:
+        """The methods that a point may be tried with."""
+        return self.model.efforts.count if self.model.efforts else 1 + self.is_fused
+
     def with_effort(self, effort: int | None) -> "Program":
-        """Return a copy of this program that uses the model's method number `effort`."""
+        """Return a copy of this program that uses the method number `effort`."""
+        if self.is_fused and effort:
+            return replace(self, setup=self.setup._replace(fusion=None))
         return replace(self, setup=self.setup._replace(effort=effort)) if self.model.efforts else self
 
     def __call__(self, operands: dict[str, Any], row: dict[str, Array]) -> dict[str, Array]:
@@ -105,6 +117,8 @@ class Program:
         flags = {"status": status.astype(jnp.int8)}
         if self.effort is not None and needs is not None:
             flags[NEEDS] = needs
+        if self.is_fused:
+            flags[NEEDS] = (status == Status.NOT_A_NUMBER).astype(jnp.int8)
         return metrics, flags
 
     def outputs(self, operands: dict[str, Any], row: dict[str, Array], fields: dict[str, Field]) -> dict[str, Array]:
@@ -129,6 +143,8 @@ class Program:
             for key in self.gradients:
                 label = f"d_{name}_d_{key}"
                 outputs[label] = jnp.where(outputs["status"] == Status.OUT_OF_RANGE, jnp.nan, derivatives[name][key])
+                if self.is_fused:  # a tangent may overflow in a kernel before the value does
+                    outputs[NEEDS] |= (outputs["status"] == Status.OK) & ~jnp.isfinite(outputs[label]).all()
                 metric_axes = _axis_names(name, fields[name], real_metrics[name].ndim)
                 key_axes = _axis_names(key, Field(), inputs[key].ndim)
                 fields[label] = Field(f"derivative of {name} in {key}", metric_axes + key_axes)
@@ -143,7 +159,7 @@ class Program:
         num_inputs = sum(value.size for value in inputs.values())
         # Points that share their work share a forward pass too, but each would take a reverse pass of its own.
         shared = self.model.shares_work(row) or (self.model.all_sizes and self.setup.one_pass is not None)
-        if shared or num_outputs >= num_inputs - 1:
+        if shared or self.is_fused or num_outputs >= num_inputs - 1:
             return jax.jacfwd
         return _scalar_jacrev if [value.shape for value in metrics.values()] == [()] else jax.jacrev
 

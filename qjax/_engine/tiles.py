@@ -58,7 +58,7 @@ def _fetch(outputs: dict[str, Array], tile: Region, *_: object) -> Attempt[Array
     """Return a call's outputs on the host, with a row for each point of its tile, and the effort that each needs."""
     count = math.prod(region_shape(tile))
     arrays = {name: from_blocks(array, count) for name, array in to_host(outputs).items()}
-    needs = arrays.pop(NEEDS, 0)
+    needs = arrays.pop(NEEDS, np.broadcast_to(np.int8(0), count))
     return Attempt(arrays, needs)
 
 
@@ -74,6 +74,5 @@ def _retry(kernel: Kernel, feed: Feed, tile: Region, effort: int, numbers: np.nd
 
 def results_of(kernel: Kernel, feed: Feed, outputs: dict[str, Array], tile: Region, *_: object) -> Arrays:
     """Return a call's results on the host, with a row for each point of its tile, each by the least effort it needs."""
-    efforts = kernel.program.model.efforts
     again = functools.partial(_retry, kernel, feed, tile)
-    return escalate(_fetch(outputs, tile), again, efforts.count if efforts else 1).result  # type: ignore[no-any-return]
+    return escalate(_fetch(outputs, tile), again, kernel.program.num_efforts).result  # type: ignore[no-any-return]

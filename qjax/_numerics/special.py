@@ -67,20 +67,20 @@ def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     """Return top / bottom where bottom > 0, and `otherwise` elsewhere. A tiny bottom keeps its derivatives finite."""
     defined = bottom > 0
     bottom = jnp.where(defined, bottom, 1.0)
-    return jnp.where(defined, _quotient(*jnp.broadcast_arrays(top * 1.0, bottom)), otherwise)
+    return jnp.where(defined, quotient(*jnp.broadcast_arrays(top * 1.0, bottom)), otherwise)
 
 
 @custom_jvp
-def _quotient(top: Array, bottom: Array) -> Array:
+def quotient(top: Array, bottom: Array) -> Array:
     """Return top / bottom, with a derivative that does not square the bottom, as JAX's own does. That underflows."""
     return top / bottom
 
 
-@_quotient.defjvp
+@quotient.defjvp
 def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (top, bottom), (top_tangent, bottom_tangent) = primals, tangents
-    value = _quotient(top, bottom)
-    return value, (top_tangent - value * bottom_tangent) * _quotient(jnp.ones_like(value), bottom)
+    value = quotient(top, bottom)
+    return value, (top_tangent - value * bottom_tangent) * quotient(jnp.ones_like(value), bottom)
 
 
 @custom_jvp
@@ -89,7 +89,7 @@ def log(x: Array) -> Array:
     return jnp.log(x)
 
 
-log.defjvps(lambda tangent, _, x: tangent * _quotient(jnp.ones_like(x), x))
+log.defjvps(lambda tangent, _, x: tangent * quotient(jnp.ones_like(x), x))
 
 
 def power(base: Array, exponent: Array) -> Array:

@@ -16,6 +16,7 @@ from qjax._engine import model
 from qjax._numerics.scaled import running_product
 from qjax._numerics.special import ratio
 from qjax.models import literature
+from qjax.models.priority.in_lanes import KERNEL
 from qjax.models.priority.low_buffers import low_buffer_results
 from qjax.models.priority.rows import Buffers, StackedRows, exact_rows, whole_row
 from qjax.models.priority.system import PARAMETERS, REQUIRES, SIZED_PARAMETERS, Priority, at_buffers, is_table
@@ -131,6 +132,7 @@ def _exact_at_all_low_buffers(
     "priority.exact",
     tuning=Tuning(block_factor=64, least_block=16),
     all_sizes=AllSizes("low_buffer", _exact_at_all_low_buffers, applies=lambda jump: not is_table(jump)),
+    fused=KERNEL,
     **_SHARED,
 )
 def exact(
