@@ -16,7 +16,7 @@ from qjax._numerics.special import precision
 from qjax.dist import Atoms, Deterministic, Discrete, Exponential, Law
 from qjax.dist.support import support
 from qjax.simulate.declare import BLOCK_NUMBERS, EVENTS, REPLICATIONS, simulator
-from qjax.simulate.driver import BLOCK, Measured, Process, Roster, as_index, holding_time, run
+from qjax.simulate.driver import BLOCK, Binned, Measured, Process, Roster, as_index, holding_time, run
 from qjax.simulate.estimates import Ratio, Simulation, share, summarise
 
 _UNLIMITED = 1e38  # stands for an infinite capacity, in float32 too
@@ -133,11 +133,11 @@ def _step(load: Extent, limit: Array, state: _QueueState, draws: _QueueDraws) ->
 
 def _tally(
     load: Extent, demand: Law, limit: Array, at: Array | None, draws: _QueueDraws, events: _QueueEvent
-) -> dict[str, Array]:
+) -> dict[str, Array | Binned]:
     """Return what each event of a block adds to each total, with the event as the first axis."""
     serving, occupied, queued, instant, arrives, waits = events
     time = jnp.where(instant, 0.0, holding_time(load.value + serving))
-    added = {
+    added: dict[str, Array | Binned] = {
         "level": (serving + queued)[:, None],
         "time": time,
         "idle": time * (serving == 0),

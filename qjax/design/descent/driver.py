@@ -19,33 +19,35 @@ from jax import Array, lax
 from qjax._backend.executables import stored_jit
 from qjax._declare import Static
 from qjax.design.descent.variables import each
+from qjax.design.problems import ByProblem, PyTree
 
 ROUNDS = 50
+"""Updates of the multipliers. At tenfold a round, this crosses their range and leaves time to settle."""
 _SETTLED = 1e-4  # the most that the objective may still gain in the last rounds, as a share of its size
-_STIFFNESS = 10.0
+_STIFFNESS = 10.0  # at first, so that a limit starts to push when its metric comes within about a tenth of it
 
-Problem = Callable[[Any, Any], tuple[Array, Array]]
+Problem = Callable[[PyTree, PyTree], tuple[Array, Array]]
 """Takes the variables' values and a problem's data, and returns the objective and a vector of constraints. Hashable."""
 
 
 class Candidate(NamedTuple):
     """Values of the variables, with the objective there and the sum of the constraints that are broken."""
 
-    values: Any
-    objective: Any
-    violation: Any
+    values: PyTree
+    objective: ByProblem
+    violation: ByProblem
 
 
 class Descent(NamedTuple):
     """The outcome of `descend`. Every array leads with the axes (problem, start)."""
 
     best: Candidate
-    objective: Any
+    objective: np.ndarray
     """The objective after each round, along the last axis."""
-    violation: Any
+    violation: np.ndarray
     """The sum of the broken constraints after each round."""
-    converged: Any
-    multipliers: Any
+    converged: np.ndarray
+    multipliers: np.ndarray
     """For each constraint c <= 0, by how much the best objective falls per unit that c may rise."""
 
     def winners(self) -> "Descent":
@@ -53,7 +55,7 @@ class Descent(NamedTuple):
         return best_starts(self.best, self)
 
 
-def best_starts(best: Candidate, tree: Any) -> Any:
+def best_starts(best: Candidate, tree: PyTree) -> PyTree:
     """Return the part of `tree`, with axes (problem, start, ...), that belongs to each problem's best start."""
     winner = np.lexsort((best.objective, best.violation))[:, 0]
     return jax.tree.map(lambda leaf: leaf[np.arange(len(winner)), winner], tree)
@@ -62,8 +64,8 @@ def best_starts(best: Candidate, tree: Any) -> Any:
 class _Walker(NamedTuple):
     """Where one descent stands."""
 
-    free: Any  # the unconstrained numbers that encode the variables
-    last_defined: Any  # the last free numbers at which the problem had a value
+    free: PyTree  # the unconstrained numbers that encode the variables
+    last_defined: PyTree  # the last free numbers at which the problem had a value
     optimizer_state: list[Array]  # only the leaves, since a stored program cannot name optax's types
     best: Candidate
     objective: Array
@@ -80,7 +82,7 @@ class _Penalty(NamedTuple):
     damping: Array  # the power of a multiplier's factor; it falls while the constraint swings from side to side
 
 
-def _optimizer(given: Any, steps: Any) -> optax.GradientTransformationExtraArgs:
+def _optimizer(given: optax.GradientTransformation | None, steps: Array | int) -> optax.GradientTransformationExtraArgs:
     """Return the user's optimiser, or by default Adam with a learning rate that falls over all the `steps`.
 
     That Adam has a short memory and no floor, so that a gradient of 1e-50 moves a variable as fast as one of 1.
@@ -91,7 +93,7 @@ def _optimizer(given: Any, steps: Any) -> optax.GradientTransformationExtraArgs:
 
 def _pressure(constraints: Array, penalty: _Penalty) -> Array:
     """Return κ c for each constraint, shifted so that the descent aims just inside it."""
-    return jnp.clip(penalty.stiffness * constraints, -700, 1e100) + 1e-7
+    return jnp.clip(penalty.stiffness * constraints, -700, 1e100) + 1e-7  # exp and the square stay within float64
 
 
 def _push(pressure: Array) -> Array:
@@ -109,6 +111,7 @@ def _adapt(penalty: _Penalty, before: _Walker, after: _Walker) -> _Penalty:
     sides = after.constraints * before.constraints  # negative if the constraint changed sides
     not_halved = abs(after.constraints) > abs(before.constraints) / 2
     stalled = (sides > 0) & not_halved & (abs(pressure) < 1)
+    # A swinging constraint has its updates damped, and no multiplier moves more than tenfold in a round.
     damping = jnp.clip(penalty.damping * jnp.where(sides < 0, 0.6, 1.5), 0.1, 1.0)
     factor = jnp.clip(_push(pressure), 0.1, 10) ** damping
     scale = jnp.fmax(abs(after.objective), abs(after.objective - before.objective))
@@ -125,8 +128,8 @@ def _one_round(
     optimizer: optax.GradientTransformationExtraArgs,
     positive: bool,
     steps: Array,
-    variables: Any,
-    data: Any,
+    variables: PyTree,
+    data: PyTree,
     before: _Walker,
     penalty: _Penalty,
 ) -> tuple[_Walker, _Penalty]:
@@ -134,7 +137,7 @@ def _one_round(
     evaluate = jax.jit(lambda values: problem(values, data))  # traced once, however often a line search calls it
     state_structure: Any = jax.tree.structure(optimizer.init(before.free))
 
-    def merit(free: Any) -> tuple[Array, Any]:
+    def merit(free: PyTree) -> tuple[Array, tuple[PyTree, Array, Array]]:
         values = each("decode", variables, free)
         objective, constraints = evaluate(values)
         pressure = _pressure(constraints, penalty)
@@ -178,7 +181,12 @@ def _one_round(
 
 @functools.partial(stored_jit, description="a round of descent", static_argnums=(0, 1, 2))
 def _round_of_all(
-    problem: Problem, optimizer: Any, positive: bool, steps: Array, total_steps: Array, *operands: Any
+    problem: Problem,
+    optimizer: optax.GradientTransformation | None,
+    positive: bool,
+    steps: Array,
+    total_steps: Array,
+    *operands: PyTree,
 ) -> tuple[_Walker, _Penalty]:
     """Run `_one_round` for every problem and start. The operands are its variables, data, walker and penalty."""
     one = functools.partial(_one_round, problem, _optimizer(optimizer, total_steps), positive, steps)
@@ -186,10 +194,12 @@ def _round_of_all(
 
 
 @functools.partial(stored_jit, description="the start of a descent", static_argnums=(0, 1))
-def _begin_all(optimizer: Any, num_constraints: int, variables: Any, free: Any) -> tuple[_Walker, _Penalty]:
+def _begin_all(
+    optimizer: optax.GradientTransformation | None, num_constraints: int, variables: PyTree, free: PyTree
+) -> tuple[_Walker, _Penalty]:
     """Return the walker and the penalty with which every problem begins from every start."""
 
-    def begin(variables: Any, free: Any) -> tuple[_Walker, _Penalty]:
+    def begin(variables: PyTree, free: PyTree) -> tuple[_Walker, _Penalty]:
         zeros, worst = jnp.zeros(num_constraints), jnp.array(jnp.inf, float)
         best = Candidate(each("decode", variables, free), worst, worst)
         optimizer_state = jax.tree.leaves(_optimizer(optimizer, 1).init(free))
@@ -210,13 +220,13 @@ def _has_settled(objectives: np.ndarray, bests: np.ndarray, positive: bool) -> n
 
 def descend(
     problem: Problem,
-    variables: Any,
-    data: Any,
-    free: Any,
+    variables: PyTree,
+    data: PyTree,
+    free: PyTree,
     *,
     num_constraints: int,
     steps: int,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     positive: bool = False,
     after_round: Callable[[Candidate], None] = lambda _: None,
 ) -> Descent:

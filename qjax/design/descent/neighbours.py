@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 _GAIN = 1e-7  # a smaller improvement is kept, but buys the search no more time
-_BATCH = 256
+_BATCH = 256  # points that are scored at once, since one call of compiled code costs as much as many points in it
 
 _Scored = tuple[float, float, tuple[int, ...]]  # violation, objective, point
 

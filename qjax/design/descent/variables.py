@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from qjax._numerics.ranges import NON_NEGATIVE, POSITIVE, REAL, as_numbers, require
+from qjax.design.problems import PyTree
 
 _INSET = 1e-3  # a start on a bound moves this far inside, where its gradient is not 0
 
@@ -21,7 +22,7 @@ def _stretch(free: Array) -> Array:
     return 2 * jnp.sinh(free / 2)
 
 
-def shrink(logit: Any) -> Any:
+def shrink(logit: np.ndarray | float) -> np.ndarray:
     """Return the free number that stands for a logit or a logarithm."""
     return 2 * np.arcsinh(logit / 2)
 
@@ -146,11 +147,11 @@ class Simplex(Encoded):
         return jnp.clip(free, -_SATURATED, _SATURATED)
 
 
-def is_variable(node: Any) -> bool:
+def is_variable(node: object) -> bool:
     """Return whether a node of a pytree is one variable."""
     return isinstance(node, Encoded)
 
 
-def each(method: str, variables: Any, *trees: Any) -> Any:
+def each(method: str, variables: PyTree, *trees: PyTree) -> PyTree:
     """Call a method of every variable in a pytree, with its own part of the `trees`."""
     return jax.tree.map(lambda v, *own: getattr(v, method)(*own), variables, *trees, is_leaf=is_variable)

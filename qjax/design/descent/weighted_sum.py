@@ -10,7 +10,7 @@ from jax import Array
 
 from qjax._limits import Sides, excess, gather
 from qjax.design.descent.driver import Descent, descend
-from qjax.design.problems import Rows
+from qjax.design.problems import PyTree, Rows
 from qjax.design.problems.goal import Goal, with_stand_ins
 
 
@@ -18,13 +18,13 @@ from qjax.design.problems.goal import Goal, with_stand_ins
 class _WeightedSum:
     """The objective and the constraints of one problem, as `descend` takes them."""
 
-    program: Callable[[Any, Rows], dict[str, Any]]
-    decide: Callable[[Any, Any], Rows]
+    program: Callable[[PyTree, Rows], dict[str, Array]]
+    decide: Callable[[PyTree, PyTree], Rows]
     terms: Sides
     sides: Sides
     stand_ins: tuple[tuple[str, str], ...]
 
-    def __call__(self, values: Any, data: Any) -> tuple[Array, Array]:
+    def __call__(self, values: PyTree, data: PyTree) -> tuple[Array, Array]:
         operands, row, extra, weights, bounds = data
         metrics = with_stand_ins(self.program(operands, row | self.decide(values, extra)), self.stand_ins)
         return (weights * gather(self.terms, metrics)).sum(), excess(gather(self.sides, metrics), bounds)
@@ -32,11 +32,11 @@ class _WeightedSum:
 
 def descend_to(
     goal: Goal,
-    decide: Callable[[Any, Any], Rows],
+    decide: Callable[[PyTree, PyTree], Rows],
     decided: Collection[str],
-    extra: Any,
-    variables: Any,
-    free: Any,
+    extra: PyTree,
+    variables: PyTree,
+    free: PyTree,
     **options: Any,
 ) -> Descent:
     """Run `descend` on a goal. `decide` turns the variables' values and a row of `extra` into the `decided` keys."""

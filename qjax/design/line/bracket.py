@@ -38,7 +38,7 @@ class Resolution(NamedTuple):
 
     def at(self, value: Numbers) -> Numbers | float:
         """Return the width that is narrow enough near `value`."""
-        return 1.0 if self.whole else self.absolute + self.relative * abs(value)
+        return 1.0 if self.whole else self.absolute + self.relative * namespace(value).abs(value)
 
 
 class Bracket(NamedTuple):
@@ -90,7 +90,7 @@ class Bracket(NamedTuple):
         """Return where each limit's excess is expected to be 0: on a line at first, and then on a parabola."""
         failing, holding, dropped = self
         xp = namespace(failing.value, holding.value)
-        holding_is_newest = abs(dropped.value - holding.value) < abs(dropped.value - failing.value)
+        holding_is_newest = xp.abs(dropped.value - holding.value) < xp.abs(dropped.value - failing.value)
         newest, other = holding.where(holding_is_newest, failing), failing.where(holding_is_newest, holding)
         is_first_step = (dropped.value == newest.value)[..., None]
         return xp.where(is_first_step, _zeros_of_lines(failing, holding), _zeros_of_parabolas(newest, other, dropped))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from qjax.design.line.final_results import results_at, with_distributions
 from qjax.design.line.ladder import DENSE, Line
 from qjax.design.line.point_by_point import AfterRound, LineSearch, Outcome
 from qjax.design.line.trials import Trials
+from qjax.design.problems import PyTree
 
 _CHUNK = 2048  # the problems that are searched together; the scan for ripples holds a window of values for each
 _ONE_PASS_CHUNK = 2**15  # a pass is so quick that only this many problems hide the work on the host
@@ -28,7 +29,7 @@ class Solved(NamedTuple):
     """The answers to some problems. Every array has the problems first."""
 
     outcome: Outcome
-    results: Any
+    results: PyTree
     """The model's own result at each answer."""
 
 

@@ -9,10 +9,10 @@ from qjax.design.line.ladder import Line
 from qjax.design.line.point_by_point import Outcome, has_levelled_off, worst_defined
 from qjax.design.line.trials import Trials
 
-_FIRST_TOP = 256
-_MIN_TOP = 32
+_FIRST_TOP = 256  # covers most links, and a pass this long still costs less than compiling another
+_MIN_TOP = 32  # a shorter pass saves nothing beside the work on the host
 _MANY_ROWS = 256  # from here on, sizes that are not needed cost more than compiling for another top size
-_SAMPLE_ROWS = 64
+_SAMPLE_ROWS = 64  # enough to place a quantile within a factor of two
 _SAMPLE_SHARE = 0.7  # of a table's problems, which the first pass should solve
 _BLOCK_POINTS = 2**21  # the most pairs of a problem and a size whose metrics are held at once
 

@@ -2,8 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from qjax._backend.machine import work_limit
 from qjax._declare import Number, Size, Static, keys
 from qjax._numerics.ranges import as_numbers
 from qjax.design.line.trials import Trials
+from qjax.design.problems import Values
 from qjax.design.problems.given import require_range
 from qjax.dist import Table
 
@@ -113,7 +113,7 @@ def _stages(whole: bool, costly: bool) -> Iterator[np.ndarray]:
         yield from (np.array([2.0**power]) for power in range(0, 1024, 2))
 
 
-def ripple_width(values: Mapping[str, Any]) -> int:
+def ripple_width(values: Values) -> int:
     """Return how far apart two sizes with the same verdict may be, with the opposite between: twice the widest call."""
     demands = values.get("demands")
     demands = demands if isinstance(demands, tuple) else ()  # by class: numbers of units, or laws

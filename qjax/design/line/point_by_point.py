@@ -16,13 +16,14 @@ from qjax.design.line.trials import Trials
 
 _PRECISION = 1e-12  # the relative width at which a bracket of real values is narrow enough
 _EXHAUSTED_PRECISION = 1e-6  # a bracket this narrow counts as converged when the budget of trials runs out
-_MAX_ROUNDS = 300
+_MAX_ROUNDS = 300  # a guard against an endless loop: a bracket between two rungs takes about 40
 _MAX_COSTLY_HALVINGS = 10  # towards a value that does not meet the limits
 _MAX_COSTLY_BISECTIONS = 20  # in a gap between two rungs that both fail
 _UNCHANGED = 1e-7  # the change of an excess, about log(value/limit), below which a metric is flat
 _FALLEN = 1e-3  # the fall of an excess from which a metric has begun to improve
 _UNDEFINED = 1e300  # stands for an infinite excess where excesses are subtracted
-_MANY_ROWS = 64
+_MANY_ROWS = 64  # up to here, a call of compiled code costs more than the points in it
+_HOPELESS_WINDOWS = 16  # limits that still fail this many windows up the line are not met in a ripple either
 
 AfterRound = Callable[[np.ndarray, np.ndarray], None]
 """Takes the best value of each row so far, and its violation."""
@@ -133,7 +134,7 @@ class LineSearch:
     def _climb(self) -> tuple[np.ndarray, np.ndarray]:
         """Try the ladder from the bottom until each row's limits hold, and return a bracket around each best value."""
         rows, tried = self.rows, np.zeros(0)
-        worst = np.zeros((len(rows), self.trials.limit_count))
+        worst = np.zeros((len(rows), self.trials.limit_count))  # the greatest excess so far, by (row, limit)
         at_last_rung = np.zeros_like(worst)
         for rungs in self.line.ladder:
             excess = np.minimum(self._try(rows, np.tile(rungs, (len(rows), 1))), _UNDEFINED)
@@ -157,6 +158,7 @@ class LineSearch:
             if not len(rows):
                 break
         low, high = self._bracket(self.rows, tried[None])
+        # If the limits fail as badly at the last rung as at the best one, there is no dip between rungs to look for.
         last_violation = np.maximum(at_last_rung, 0).sum(1)
         on_plateau = (self.violation > 0) & (last_violation <= self.violation + _UNCHANGED)
         return np.where(on_plateau, high, low), high
@@ -200,7 +202,7 @@ class LineSearch:
             if not len(rows):
                 return
             if not self.line.costly and len(rows) <= _MANY_ROWS:
-                grid_size = 17  # for few rows, a call of compiled code costs more than the points in it
+                grid_size = 17  # gains four bits a call
             elif self.violation[rows].any():
                 grid_size = 5  # the least that halves a bracket around a minimum
             else:
@@ -241,15 +243,16 @@ class LineSearch:
         """
         line = self.line
         offsets = np.arange(line.window + 1)
-        out_of_reach = (self.violation > 0) & (self.value > 16 * line.window)
+        out_of_reach = (self.violation > 0) & (self.value > _HOPELESS_WINDOWS * line.window)
         rows = self.rows[~out_of_reach]
         if not len(rows):
             return
+        # A row that meets its limits nowhere is scanned up to here, a stage of the ladder beyond its nearest miss.
         end = min(line.high, 4 * max(self.value[rows].max(), DENSE))
         if self.sign > 0 and not line.costly:
             last_useful = np.where(self.violation[rows] == 0, self.value[rows], end)
             values = line.low + offsets
-            values = values[(values > DENSE) & (values <= last_useful.max())]
+            values = values[(values > DENSE) & (values <= last_useful.max())]  # the ladder has tried those below
             if len(values):
                 reached = last_useful >= values[0]
                 self._try(rows[reached], np.minimum(values, last_useful[reached, None]))

@@ -1,13 +1,12 @@
 """Evaluates problems at values of the one argument that is searched, and compares their metrics with their limits."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from qjax._engine import Rows
 from qjax._limits import excess, tightened
-from qjax.design.problems import Problems
+from qjax.design.problems import Problems, RowMetrics
 from qjax.design.problems.limits import TableLimits
 
 _SHUTS_OUT = 1e4  # added to the excess where the model's own limit fails, so that any value that keeps it comes nearer
@@ -121,14 +120,14 @@ class Trials:
         found = excess(values, bounds, margin)
         return np.where((values > self.limits.shuts_out_above) & (found > 0), found + _SHUTS_OUT, found)
 
-    def _limited(self, metrics: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+    def _limited(self, metrics: RowMetrics, shape: tuple[int, ...]) -> np.ndarray:
         """Return the signed values that the limits bear on, with axes (*shape, limit). NaN if not converged."""
         values = np.stack([sign * values for values, sign in self.limits.entries(metrics)], -1)
         is_real = np.isreal(values)  # Python gives a complex power of a negative number, where JAX gives NaN
         return np.where(_converged(metrics, shape)[..., None] & is_real, values.real, np.nan)
 
 
-def _converged(metrics: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+def _converged(metrics: RowMetrics, shape: tuple[int, ...]) -> np.ndarray:
     """Return whether the model's own iteration converged at each point, if it reports that; and else all true."""
     if "converged" not in metrics:
         return np.ones(shape, bool)

@@ -11,16 +11,17 @@ import numpy as np
 from qjax._backend.executables import remembered
 from qjax._declare import Number, Setup, Static, keys, named_leaves
 from qjax._declare.classes import CLASS, require_named
-from qjax._engine import AnyModel, Model, take
+from qjax._engine import AnyModel, Model, PlainFunction, take
 from qjax._messages import unknown
 from qjax._numerics.ranges import as_numbers
 from qjax._tables.points import Points
 from qjax._tables.quantities import quantities
-from qjax.design.problems.given import Values, read_given, typical_place
+from qjax.design.problems.given import read_given, typical_place
 from qjax.design.problems.guesses import result_shapes, table_arguments
 from qjax.design.problems.layout import Layout
+from qjax.design.problems.types import PyTree, Values
 
-Batched = Mapping[str, tuple[Any, int]]
+Batched = Mapping[str, tuple[PyTree, int]]
 """Values by name, each with the number of its leading axes that run over the problems."""
 
 
@@ -100,7 +101,7 @@ def sort_columns(
     return argument_columns, option_columns
 
 
-def _one_problem(key: str, value: Any, own_axes: list[int], batched: dict[str, tuple[Any, int]]) -> Any:
+def _one_problem(key: str, value: PyTree, own_axes: list[int], batched: dict[str, tuple[PyTree, int]]) -> PyTree:
     """Return `value` for one problem. If it has leading axes, it is also added to `batched`.
 
     `own_axes` says for each leaf of `value` how many of its last axes belong to one problem.
@@ -118,7 +119,7 @@ def _one_problem(key: str, value: Any, own_axes: list[int], batched: dict[str, t
     return take(column, typical_place(leaves, batch))
 
 
-def _standard_column(model: AnyModel, values: Values, key: str, column: np.ndarray) -> Any:
+def _standard_column(model: AnyModel, values: Values, key: str, column: np.ndarray) -> PyTree:
     """Return a column of points with each row in the form of the value that it replaces."""
     kind, replaced = model.parameters[keys.root(key)], keys.get(values, key)
     if column.dtype == object and isinstance(kind, Number):
@@ -144,7 +145,7 @@ def metric_shapes(model: Model, values: Values) -> dict[str, tuple[int, ...]]:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))  # so that JAX remembers the trace
-def _result_at_point(model: Model, setup: Setup, operands: dict[str, Any]) -> Any:
+def _result_at_point(model: Model, setup: Setup, operands: dict[str, Any]) -> PyTree:
     return model.point(setup, operands).result
 
 
@@ -152,7 +153,7 @@ def _of_declared_model(
     model: Model, fixed: Values, columns: Mapping[str, np.ndarray], decided: Collection[str], classes: Sequence[str]
 ) -> Arguments:
     """Read and check the arguments of a declared model, whose kinds say which axes belong to one problem."""
-    batched: dict[str, tuple[Any, int]] = {}
+    batched: dict[str, tuple[PyTree, int]] = {}
     fixed = dict(fixed)
     for key, kind in model.parameters.items():  # a model reads one value of a static argument, so these go first
         if isinstance(kind, Static) and fixed.get(key) is not None and key not in columns:
@@ -179,7 +180,7 @@ def _of_declared_model(
 
 
 def _of_plain_function(
-    model: AnyModel,
+    model: PlainFunction,
     fixed: Values,
     columns: Mapping[str, np.ndarray],
     decided: Values,
@@ -222,4 +223,5 @@ def read_arguments(
     """
     if isinstance(model, Model):
         return _of_declared_model(model, fixed, columns, decided, classes)
+    assert isinstance(model, PlainFunction)
     return _of_plain_function(model, fixed, columns, decided, vectors)

@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +15,9 @@ from qjax._declare.classes import numbered, split_classes
 from qjax._engine import AnyModel, Model, as_model
 from qjax._limits import Numbers
 from qjax._numerics.ranges import Range, as_numbers
+from qjax.design.problems.types import ModelLike, Values
 from qjax.dist import Law
 from qjax.models import resolve
-
-ModelLike = str | Callable[..., Any]
-"""A qjax model, its dotted name, or a function of keyword arguments."""
-
-Values = Mapping[str, Any]
-"""Arguments by dotted key: numbers, arrays, laws or words."""
 
 
 class Given(NamedTuple):
@@ -124,7 +119,8 @@ def read_given(model: Model, fixed: Values, columns: Mapping[str, np.ndarray], d
         if not kind.static:
             leaves, structure = jax.tree.flatten(values[key])
             own_axes = zip(leaves, kind.leaf_axes(values[key]), strict=True)
-            outline[key] = structure.unflatten(np.ones(leaf.shape[max(leaf.ndim - own, 0) :]) for leaf, own in own_axes)
+            shapes = [leaf.shape[max(leaf.ndim - own, 0) :] for leaf, own in own_axes]
+            outline[key] = jax.tree.unflatten(structure, list(map(np.ones, shapes)))
     for key in decided:
         keys.get(outline, key)  # raises if there is no such part
     return Given(values, parts, outline)

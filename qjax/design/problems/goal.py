@@ -2,20 +2,23 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from qjax._declare import keys
 from qjax._declare.classes import numbered
+from qjax._engine import AnyModel
 from qjax._limits import Swept, excess
 from qjax.design.problems.limits import TableLimits
 from qjax.design.problems.table import Batched, Problems, Rows
+from qjax.design.problems.types import PyTree, RowMetrics, Values
 
+T = TypeVar("T")
 _SLACK = 1e-3  # a limit whose metric stays this share inside it does not bind
 
 
-def with_stand_ins(metrics: Mapping[str, Any], stand_ins: tuple[tuple[str, str], ...]) -> dict[str, Any]:
+def with_stand_ins(metrics: Mapping[str, T], stand_ins: tuple[tuple[str, str], ...]) -> dict[str, T]:
     """Return the metrics, with each that they lack taken from its stand-in."""
     return {name: metrics[other] for name, other in stand_ins if other in metrics} | dict(metrics)
 
@@ -61,7 +64,7 @@ class Goal:
         weights = np.nan_to_num(terms.bounds(problems.layout))
         return cls(problems, label, terms, limited, weights, limited.bounds(problems.layout), stated)
 
-    def on(self, model: Any, **stand_ins: str) -> "Goal":
+    def on(self, model: AnyModel, **stand_ins: str) -> "Goal":
         """Return this goal for another model with the same arguments.
 
         `stand_ins` name, for each metric that only one of the two models has, the one to use in its place.
@@ -73,7 +76,7 @@ class Goal:
         problems = dataclasses.replace(problems, model=model, arguments=arguments, wanted=wanted)
         return dataclasses.replace(self, problems=problems, stand_ins=tuple(stand_ins.items()))
 
-    def with_values(self, changes: Mapping[str, Any]) -> "Goal":
+    def with_values(self, changes: Values) -> "Goal":
         """Return this goal with other values for some arguments that all problems share."""
         return dataclasses.replace(self, problems=self.problems.with_values(changes))
 
@@ -91,7 +94,7 @@ class Goal:
         """The numbers 0, 1, ... of the rows."""
         return np.arange(self.problems.layout.count)
 
-    def objective(self, rows: np.ndarray, metrics: Mapping[str, Any]) -> np.ndarray:
+    def objective(self, rows: np.ndarray, metrics: RowMetrics) -> np.ndarray:
         """Return the weighted sum of the metrics, whose first axis runs over these `rows`."""
         return (self.weights[rows] * self.terms.values(metrics, len(rows))).sum(1)  # type: ignore[no-any-return]
 
@@ -105,13 +108,13 @@ class Goal:
         objective, values = self.measure(rows, trial)
         return np.maximum(excess(values, self.bounds[rows], margin=0), 0).sum(1), objective
 
-    def outcome(self, output: Any) -> dict[str, Any]:
+    def outcome(self, output: PyTree) -> dict[str, Any]:
         """Return the fields of a result that follow from the model's output, which has a row for each problem."""
         metrics, layout = self.problems.named(output), self.problems.layout
         found = {"objective": self.objective(self.rows, metrics), "metrics": output}
         return self.limits.judge(metrics, layout) | layout.shaped(found) | {"layout": layout}
 
-    def prices_at(self, multipliers: np.ndarray, metrics: Mapping[str, Any]) -> np.ndarray:
+    def prices_at(self, multipliers: np.ndarray, metrics: RowMetrics) -> np.ndarray:
         """Return the change of the best objective per unit of each limit, (row, limit), from a run's multipliers."""
         bounds = np.where(np.isinf(self.bounds), 0, self.bounds)
         step = 1e-6 * np.where(bounds == 0, 1, abs(bounds))

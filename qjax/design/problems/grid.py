@@ -9,11 +9,9 @@ import numpy as np
 from qjax._declare.classes import numbered
 from qjax._errors import TooLargeError
 from qjax._tables.points import Points, as_column
+from qjax.design.problems.types import GridValues
 
 _MAX_PROBLEMS = 10**7  # a search holds all its rows and their results at once, at about a kilobyte each
-
-GridValues = Mapping[str, object]
-"""The values of each key, as the user lists them."""
 
 
 def read_grid(grid: GridValues | None) -> dict[str, np.ndarray]:

@@ -5,12 +5,11 @@ A keyword or an annotation decides. Otherwise it is guessed, and a `DesignWarnin
 
 import functools
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 
 from qjax._declare import Size, Static, keys, named_leaves
-from qjax._engine import AnyModel
+from qjax._engine import AnyModel, PlainFunction
 from qjax._engine.probing import (
     REFUSALS,
     Shapes,
@@ -22,7 +21,9 @@ from qjax._engine.probing import (
 )
 from qjax._errors import DesignWarning, warn_caller
 from qjax._messages import unknown
+from qjax.design.problems.types import Values
 
+# The names that qjax's own models give to whole numbers and to real ones. A user's function is likely to follow them.
 _WHOLE_PARTS_OF_LAWS = ("trials", "minimum")
 _LAWS = ("demand", "signal_demand", "service")
 _COUNTS = (
@@ -36,7 +37,7 @@ _AMOUNTS = (
 )
 
 
-def is_whole(model: Any, name: str, sign: int) -> bool:
+def is_whole(model: AnyModel, name: str, sign: int) -> bool:
     """Return whether the searched argument is a whole number. `sign` is 1 for `smallest` and −1 for `largest`.
 
     With no annotation to go by, a function's argument is read as qjax's models read one of that name. For any other
@@ -44,7 +45,7 @@ def is_whole(model: Any, name: str, sign: int) -> bool:
     """
     root = keys.root(name)
     is_whole_part = name.rpartition(".")[2] in _WHOLE_PARTS_OF_LAWS
-    if model.is_declared:
+    if not isinstance(model, PlainFunction):
         return isinstance(model.parameters.get(root), Size | Static) or is_whole_part
     annotation = model.annotations.get(name)
     if annotation in (int, float):
@@ -67,14 +68,14 @@ def is_whole(model: Any, name: str, sign: int) -> bool:
     return whole
 
 
-def result_shapes(model: AnyModel, values: Mapping[str, Any], changes: Mapping[str, Any]) -> Shapes:
+def result_shapes(model: AnyModel, values: Values, changes: Values) -> Shapes:
     """Call a plain function with some of its arguments changed, and return the shape of each result."""
     with np.errstate(all="ignore"):
         result = model(**keys.put(values, changes))
     return {name: np.shape(value) for name, value, _ in named_leaves(result, model.result_name)}
 
 
-def _runs_with(shapes_with: ShapesWith, changes: Mapping[str, Any]) -> bool:
+def _runs_with(shapes_with: ShapesWith, changes: Values) -> bool:
     """Return whether the function accepts these changes to its arguments."""
     try:
         shapes_with(changes)
@@ -104,9 +105,9 @@ def _warn_of_ambiguous(shapes_with: ShapesWith, arrays: Mapping[str, np.ndarray]
 
 
 def table_arguments(
-    model: Any,
-    values: Mapping[str, Any],
-    fixed: Mapping[str, Any],
+    model: PlainFunction,
+    values: Values,
+    fixed: Values,
     vectors: Collection[str] | None = None,
     has_points: bool = False,
     shapes_with: ShapesWith | None = None,
@@ -133,7 +134,7 @@ def table_arguments(
     unannotated = {name: array for name, array in arrays.items() if name not in model.annotations}
     shapes_with = shapes_with or functools.partial(result_shapes, model, values)
 
-    def shapes_of_one_problem(changes: Mapping[str, Any]) -> Shapes:
+    def shapes_of_one_problem(changes: Values) -> Shapes:
         return shapes_with({name: array.flat[0] for name, array in tables.items()} | dict(changes))
 
     guessed = broadcast_over(shapes_of_one_problem, unannotated)

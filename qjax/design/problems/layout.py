@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from qjax._declare import Field
 from qjax._tables.labels import as_text
 from qjax._tables.points import Points, take_reasons
+from qjax.design.problems.types import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,10 +65,10 @@ class Layout:
         flat = spread.reshape(size, *own_shape)
         return flat[self.kept] if self.skipped else flat
 
-    def shaped(self, rows: Any) -> Any:
+    def shaped(self, rows: PyTree) -> PyTree:
         """Return a pytree of rows in the shape of the table. A skipped problem is NaN, or false in a flag."""
 
-        def spread(solved: Any) -> np.ndarray:
+        def spread(solved: np.ndarray) -> np.ndarray:
             own_shape = np.shape(solved)[1:]
             if not self.skipped:
                 return np.reshape(solved, self.batch + own_shape)

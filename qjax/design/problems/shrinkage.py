@@ -1,8 +1,7 @@
 """Shrinkage: the share of scheduled time in which an agent takes no calls, for breaks, training or absence."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qjax._errors import OutOfRangeError
 from qjax._numerics.ranges import as_numbers
@@ -12,7 +11,7 @@ from qjax.design.problems.table import Problems
 _ROUND_OFF = 1e-12  # 21 / (1 - 0.3) is 30.000000000000004 in float64, and must not be rounded up to 31
 
 
-def read_shrinkage(given: Any) -> np.ndarray:
+def read_shrinkage(given: ArrayLike) -> np.ndarray:
     """Return shares as a float array, from a number, a text such as "30%", or an array of either. NaN is kept."""
     cells = np.asarray(given)
     if cells.dtype.kind in "OU":
@@ -44,7 +43,7 @@ def without_bad_shrinkage(problems: Problems, shares: np.ndarray) -> Problems:
     return problems.without(faults)
 
 
-def scheduled(agents: Any, shares: Any) -> np.ndarray:
+def scheduled(agents: ArrayLike, shares: ArrayLike) -> np.ndarray:
     """Return the whole number of agents to schedule so that `agents` take calls: agents / (1 − share), rounded up."""
     exact = np.asarray(agents) / (1 - np.asarray(shares))
     return np.ceil(exact * (1 - _ROUND_OFF)).astype(int)

@@ -18,10 +18,11 @@ from qjax._errors import OutOfRangeError, SweepWarning, warn_caller
 from qjax._limits import LimitsLike
 from qjax._tables.points import read_table
 from qjax.design.problems.arguments import Arguments, Batched, is_within, read_arguments, sort_columns, table_shape
-from qjax.design.problems.given import ModelLike, Values, traffic_keys
-from qjax.design.problems.grid import GridValues, crossed, read_grid
+from qjax.design.problems.given import traffic_keys
+from qjax.design.problems.grid import crossed, read_grid
 from qjax.design.problems.layout import Layout
 from qjax.design.problems.limits import TableLimits, read_limits
+from qjax.design.problems.types import GridValues, Headers, ModelLike, PointsLike, PyTree, Values
 from qjax.models import resolve
 
 __all__ = ["FEW_ROWS", "Batched", "Problems", "Rows", "read_problems"]
@@ -107,7 +108,7 @@ class Problems:
         skipped = self.layout.skipped | {int(self.layout.kept[row]): why for row, why in reasons.items()}
         return dataclasses.replace(self, layout=dataclasses.replace(self.layout, skipped=dict(sorted(skipped.items()))))
 
-    def with_values(self, changes: Mapping[str, Any]) -> "Problems":
+    def with_values(self, changes: Values) -> "Problems":
         """Return a copy of these problems with other values for some arguments that all problems share."""
         return dataclasses.replace(self, arguments=self.arguments._replace(values=self.values | dict(changes)))
 
@@ -138,7 +139,7 @@ class Problems:
         totals = [self.argument(name).reshape(count, -1).sum(1) for name in traffic_keys(self.model)]
         return np.sum(totals, 0) if totals else np.full(count, np.nan)
 
-    def named(self, result: Any) -> dict[str, Any]:
+    def named(self, result: PyTree) -> dict[str, np.ndarray]:
         """Return the metrics in a result of the model, by name."""
         return {name: value for name, value, _ in named_leaves(result, self.model.result_name)}
 
@@ -149,7 +150,7 @@ class Problems:
 
     def evaluate(
         self, rows: np.ndarray, trial: Rows, one_by_one: bool | None = None, distributions: bool = False
-    ) -> dict[str, Any]:
+    ) -> dict[str, np.ndarray]:
         """Return the metrics of problem `rows[i]` at entry i of `trial`, for each i. They are NaN out of range.
 
         With `one_by_one`, which is the default for a costly model, no padding is computed. Whole distributions are
@@ -189,7 +190,7 @@ class Problems:
         """Return whether the model gives the wanted metrics at every whole value of the argument `name` in one pass."""
         return _engine.has_one_pass(self.model, self.values, self.columns, name, self._metrics_for_sizes())
 
-    def evaluate_sizes(self, rows: np.ndarray, sizes: np.ndarray) -> dict[str, Any]:
+    def evaluate_sizes(self, rows: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
         """Return the wanted metrics of these rows at each of `sizes`, with axes (row, size, ...)."""
         assert self.model.all_sizes is not None
         others = {key: column for key, column in self.columns.items() if key != self.model.all_sizes.size}
@@ -199,7 +200,7 @@ class Problems:
         found = _engine.evaluate_sizes(self.model, self.values, take(others, rows), sizes, metrics, batch=batch)
         return {name: np.broadcast_to(found[name], (len(rows), *found[name].shape[1:])) for name in metrics}
 
-    def results(self, decision: Rows, rows: np.ndarray | None = None, without: Collection[str] = ()) -> Any:
+    def results(self, decision: Rows, rows: np.ndarray | None = None, without: Collection[str] = ()) -> PyTree:
         """Return the model's own result for every problem, or for these rows, from a call such as a user would make.
 
         The fields in `without` are None. For a table of points, as in a sweep, so are the unwanted distributions.
@@ -214,7 +215,7 @@ class Problems:
         """Return the bytes held and the operations taken to evaluate the first problem at a trial of one row."""
         return _engine.cost(self.model, self.values, self.rows_of(np.zeros(1, int), trial), trial.keys())
 
-    def differentiable(self, free: Collection[str]) -> tuple[Callable[[Any, Rows], dict[str, Any]], Any]:
+    def differentiable(self, free: Collection[str]) -> tuple[Callable[[PyTree, Rows], dict[str, jax.Array]], PyTree]:
         """Return a JAX function from operands and one row to the wanted metrics, and those operands.
 
         The row holds one entry of each of `columns`, and the `free` keys, in which the function has gradients.
@@ -269,8 +270,8 @@ def read_problems(
     model: ModelLike,
     fixed: Values | None,
     decided: Collection[str],
-    points: Any = None,
-    columns: Mapping[str, Any] | None = None,
+    points: PointsLike | None = None,
+    columns: Headers | None = None,
     options: Collection[str] = (),
     *,
     scaled: bool = False,

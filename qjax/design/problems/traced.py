@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -14,16 +14,18 @@ from jax import Array, lax
 from qjax._backend.sharding import without_explicit_mesh
 from qjax._backend.tracing import is_traced
 from qjax._declare import Choice, Extent, LawOf, Number, Setup, interpolate, keys, named_leaves
-from qjax._engine import AnyModel, Model
+from qjax._engine import AnyModel, Model, PlainFunction
+from qjax._limits import Numbers
 from qjax._numerics.ranges import NON_NEGATIVE, REAL, as_numbers
 from qjax._numerics.special import precision
-from qjax.design.problems.given import Given, Values, not_a_number, range_of, read_given, require_range, traffic_keys
+from qjax.design.problems.given import Given, not_a_number, range_of, read_given, require_range, traffic_keys
 from qjax.design.problems.guesses import table_arguments
+from qjax.design.problems.types import PyTree, Values
 from qjax.dist import Law
 
 Metrics = dict[str, Array]
 
-Operands = tuple[Any, dict[str, Any]]
+Operands = tuple[PyTree, Mapping[str, Numbers]]
 """The numbers of a problem. For a model: its operands, and the values of dotted keys. For a plain function: what it
 closes over, and its batched arguments."""
 
@@ -70,7 +72,8 @@ class TracedProblems(NamedTuple):
         """Return the shape of each metric of one problem."""
         leaves, structure = jax.tree.flatten(self.operands)
         pairs = zip(leaves, self.leading, strict=True)
-        one = structure.unflatten(jax.ShapeDtypeStruct(leaf.shape[len(axes) :], leaf.dtype) for leaf, axes in pairs)
+        shapes = [jax.ShapeDtypeStruct(leaf.shape[len(axes) :], leaf.dtype) for leaf, axes in pairs]
+        one = jax.tree.unflatten(structure, shapes)
         return {name: value.shape for name, value in jax.eval_shape(self.response.metrics, one, 1.0).items()}
 
 
@@ -91,11 +94,11 @@ class ModelResponse(Response):
     """Whether the model takes only whole values of `name`, so that the metrics are interpolated here."""
     whole_numbers: WholeNumbers
 
-    def _named(self, result: Any) -> Metrics:
+    def _named(self, result: PyTree) -> Metrics:
         return {name: value for name, value, _ in named_leaves(result, self.model.result_name)}
 
     def metrics(self, operands: Operands, number: Array) -> Metrics:
-        def result_at(value: Array) -> Any:
+        def result_at(value: Array) -> PyTree:
             return self.model.point(self.setup, _scaled(keys.put(*operands), self.name, value)).result
 
         if self.whole_only:
@@ -221,7 +224,7 @@ class FunctionResponse(Response):
 
 
 def _trace_function(
-    function: AnyModel, name: str, fixed: Values, low: float, high: float, vectors: Collection[str] | None
+    function: PlainFunction, name: str, fixed: Values, low: float, high: float, vectors: Collection[str] | None
 ) -> TracedProblems:
     """Return the batch of problems that a plain function and `fixed` describe, traced once for all of them.
 
@@ -240,8 +243,8 @@ def _trace_function(
         found = jax.eval_shape(lambda number: metrics(changes, number), 1.0)
         return {key: value.shape for key, value in found.items()}
 
-    arrays = {key: _as_array(value) for key, value in fixed.items() if keys.root(key) != keys.root(name)}
-    arrays = {key: array for key, array in arrays.items() if array is not None}
+    others = {key: _as_array(value) for key, value in fixed.items() if keys.root(key) != keys.root(name)}
+    arrays = {key: array for key, array in others.items() if array is not None}
     stand_ins = {key: np.ones(a.shape, a.dtype) if is_traced(a) else np.nan_to_num(a) for key, a in arrays.items()}
     batched, _ = table_arguments(function, values, stand_ins, vectors, shapes_with=shapes_at)
     columns = {key: jnp.asarray(arrays[key]) for key in sorted(batched)}
@@ -265,7 +268,7 @@ def _trace_function(
     return TracedProblems(FunctionResponse(name, low, high, traced), operands, leading, 1.0)
 
 
-def _as_array(value: object) -> Any:
+def _as_array(value: object) -> Numbers | None:
     """Return a value as an array of numbers with at least one axis, or None if it is anything else."""
     try:
         array = as_numbers("", value)
@@ -280,4 +283,5 @@ def trace_problems(
     """Return the batch of problems in which `name` is searched over `span`. The arguments are those of `required`."""
     if isinstance(model, Model):
         return _trace_model(model, name, fixed, *span)
+    assert isinstance(model, PlainFunction)
     return _trace_function(model, name, fixed, *span, vectors)

@@ -1,7 +1,7 @@
 """Pictures of designs. Each draws on the given matplotlib axes or a new figure, and returns the figure."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -19,11 +19,15 @@ _BUDGETS_SHOWN = 3  # times what a plan spends beyond the cheapest
 _MAX_CROSSES = 1000  # on a larger map they would merge, and a blank says as much
 
 
-def _panel(axes: Any) -> Any:
+def _panel(axes: "Axes | None") -> "Axes":
     """Return the given axes, or those of a new figure."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(5.6, 3.8), layout="constrained").add_subplot() if axes is None else axes
+
+
+def _figure_of(panel: "Axes") -> "Figure":
+    return cast("Figure", panel.figure)
 
 
 def _scale(values: np.ndarray) -> str:
@@ -33,21 +37,21 @@ def _scale(values: np.ndarray) -> str:
     return "log" if spans_decades else "linear"
 
 
-def _mark(panel: Any, x: np.ndarray, y: np.ndarray, label: str) -> None:
+def _mark(panel: "Axes", x: np.ndarray, y: np.ndarray, label: str) -> None:
     """Draw red crosses at these points, if there are any."""
     if len(x):
         panel.plot(x, y, "x", color="tab:red", markersize=6, label=label)
 
 
-def _finish(panel: Any) -> "Figure":
+def _finish(panel: "Axes") -> "Figure":
     """Add a grid, and a legend if anything has a label, and return the figure."""
     panel.grid(alpha=0.3)
     if len(panel.get_legend_handles_labels()[0]) > 0:
         panel.legend(fontsize=8)
-    return panel.figure
+    return _figure_of(panel)
 
 
-def convergence(objective: np.ndarray, violation: np.ndarray, label: str, axes: Any = None) -> "Figure":
+def convergence(objective: np.ndarray, violation: np.ndarray, label: str, axes: "Axes | None" = None) -> "Figure":
     """Draw the objective after each round, for the first few problems. Both arrays have axes (..., round)."""
     panel = _panel(axes)
     rounds = objective.shape[-1]
@@ -56,11 +60,11 @@ def convergence(objective: np.ndarray, violation: np.ndarray, label: str, axes: 
     panel.plot(values.T, ".-", linewidth=1)
     _mark(panel, np.nonzero(broken)[1], values[broken], "a limit is broken by over 0.01%")
     panel.set(xlabel="round", ylabel=label, yscale=_scale(values), title="Convergence")
-    panel.xaxis.get_major_locator().set_params(integer=True)
+    panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return _finish(panel)
 
 
-def jump_table(jump: np.ndarray, thresholds: np.ndarray, axes: Any = None) -> "Figure":
+def jump_table(jump: np.ndarray, thresholds: np.ndarray, axes: "Axes | None" = None) -> "Figure":
     """Draw the chance of a jump in each state (h, l), with the border of the threshold policy."""
     if jump.ndim != 2:
         raise ValueError(f"one jump table can be drawn, and this result holds {jump.shape[:-2]}: solve one problem")
@@ -71,13 +75,17 @@ def jump_table(jump: np.ndarray, thresholds: np.ndarray, axes: Any = None) -> "F
     panel.stairs(thresholds - 0.5, edges, baseline=None, color="tab:orange", linewidth=2, label="threshold policy")
     panel.set(xlabel="calls in the L-buffer, l", ylabel="calls in the H-buffer, h", title="Jump table")
     for axis in (panel.xaxis, panel.yaxis):
-        axis.get_major_locator().set_params(integer=True)
+        axis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     panel.legend(fontsize=8, loc="upper left")
-    return panel.figure
+    return _figure_of(panel)
 
 
 def curves(
-    x: np.ndarray, lines: Mapping[str, tuple[np.ndarray, np.ndarray]], xlabel: str, ylabel: str, axes: Any = None
+    x: np.ndarray,
+    lines: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    xlabel: str,
+    ylabel: str,
+    axes: "Axes | None" = None,
 ) -> "Figure":
     """Draw answers against what was swept. A line is its values and where they are feasible; the rest get crosses."""
     panel, order = _panel(axes), np.argsort(x)
@@ -108,7 +116,7 @@ def budget_curve(
     return _finish(panel)
 
 
-def split(capacities: np.ndarray, secondary: int, axes: Any = None) -> "Figure":
+def split(capacities: np.ndarray, secondary: int, axes: "Axes | None" = None) -> "Figure":
     """Draw the units of each primary and of the secondary."""
     if capacities.ndim != 1:
         raise ValueError(f"one split can be drawn, and this result holds {capacities.shape[:-1]}: solve one problem")
@@ -118,7 +126,7 @@ def split(capacities: np.ndarray, secondary: int, axes: Any = None) -> "Figure":
     panel.set_xticks(np.arange(count + 1), [*map(str, range(count)), "S"], fontsize=8)
     panel.set(xlabel="link", ylabel="units", title="Capacity split")
     panel.legend(fontsize=8)
-    return panel.figure
+    return _figure_of(panel)
 
 
 def _axis_of(key: str, values: np.ndarray) -> tuple[PlotAxis, np.ndarray]:
@@ -159,4 +167,4 @@ def over_grid(
         panel.legend(fontsize=8)
     elif unmet.any():
         panel.set_title(plot_text(label) + "\n(blank where the limits are not met)", fontsize=10)
-    return panel.figure
+    return _figure_of(panel)

@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qjax._engine import progress_bar
+from qjax.design.problems import ByProblem
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: ArrayLike) -> str:
     """Return a number or an array on one line, with six digits."""
     style: Any = {"float_kind": lambda number: format(number, ".6g")}
     text = np.array2string(np.asarray(value), separator=", ", threshold=100, formatter=style)
@@ -19,9 +21,9 @@ def _as_text(value: Any) -> str:
 class Watch:
     """The progress bar of one search, and the best answer that the search has found so far."""
 
-    def __init__(self, advance_bar: Callable[..., Any]) -> None:
+    def __init__(self, advance_bar: Callable[..., object]) -> None:
         self._advance_bar = advance_bar
-        self.best: dict[str, Any] | None = None
+        self.best: dict[str, ByProblem] | None = None
         self.feasible = True
         self._note = ""
 
@@ -29,7 +31,7 @@ class Watch:
         """Move the bar on by `count` units of work, and show beside it the single numbers of the best answer."""
         self._advance_bar(count, self._note)
 
-    def record(self, best: Mapping[str, Any], feasible: bool = True) -> None:
+    def record(self, best: Mapping[str, ByProblem], feasible: bool = True) -> None:
         """Remember the best answer so far, as values by name, and whether it meets the limits."""
         self.best = dict(best)
         self.feasible = bool(feasible)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from qjax._declare import Field, fields_of
+from qjax.design.problems import ByProblem, PyTree
 from qjax.design.problems.layout import Layout
 from qjax.design.problems.limits import Violation
 from qjax.design.reports import plots
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 _MAX_TROUBLES = 5  # that a message lists
 
 
-def _as_numpy(leaf: Any) -> Any:
+def _as_numpy(leaf: object) -> object:
     """Return an array as NumPy's, which keeps its digits outside float64. A lone flag or count becomes Python's."""
     if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
         return leaf
@@ -39,7 +40,7 @@ def _as_call(title: str, entries: dict[str, str]) -> str:
     return "\n".join([f"{title}(", textwrap.indent("\n".join(lines), "    "), ")"])
 
 
-def _text(value: Any, digits: str = ".6g") -> str:
+def _text(value: object, digits: str = ".6g") -> str:
     """Return a value as text, with numbers in the format `digits`. Of a distribution only the shape is shown."""
     fields = fields_of(type(value))
     if fields:
@@ -73,9 +74,9 @@ class History(NamedTuple):
 class Decision:
     """A decision and what it leads to. For a table of problems, every array leads with the table's axes."""
 
-    metrics: Any
+    metrics: PyTree
     """The model's own result at the decision."""
-    feasible: Any
+    feasible: ByProblem
     """Whether `metrics` meet every limit."""
     violations: list[Violation] = dataclasses.field(repr=False)
     """Each limit that is not met, and the best value reached."""
@@ -114,16 +115,16 @@ class Decision:
 class Design(Decision):
     """A decision that a search has found."""
 
-    converged: Any
+    converged: ByProblem
     """Whether the search came to rest, and did not just run out of steps or range."""
     history: History = dataclasses.field(repr=False)
-    headline: tuple[str, Any] = dataclasses.field(repr=False)
+    headline: tuple[str, ByProblem] = dataclasses.field(repr=False)
     """The name and value of the one number that sums up each answer, for curves and their labels."""
     details: ClassVar[tuple[str, ...]] = ()
     """The entries of `decision` that fill many columns, and so come after the metrics in a table."""
 
     @property
-    def decision(self) -> dict[str, tuple[Any, Field]]:
+    def decision(self) -> dict[str, tuple[ByProblem, Field]]:
         """What was decided, by name, each with the description that names its axes."""
         return {}
 

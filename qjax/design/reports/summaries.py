@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from qjax.design.problems import ByProblem, PyTree, RowMetrics
 from qjax.design.problems.goal import Goal
 from qjax.design.problems.layout import Layout
+from qjax.design.problems.limits import Violation
 from qjax.design.reports.results import Design
 
 _MAX_LISTED = 8  # a metric with more entries is left out of a comparison, unless it is limited
@@ -20,9 +22,9 @@ class Explained(Design):
 
     describe: Callable[[], str] = dataclasses.field(repr=False)
     """Writes the `summary`. For a large table that takes as long as the search, so it waits until someone asks."""
-    baseline: Any = dataclasses.field(repr=False)
+    baseline: PyTree = dataclasses.field(repr=False)
     """The model's result at the plain decision that the answer is compared with."""
-    prices: dict[str, Any]
+    prices: dict[str, ByProblem]
     """By the key of each limit, the change of the best objective per unit by which that limit rises. It is 0 for a
     limit that does not bind, and NaN where the limits are not met."""
 
@@ -36,7 +38,7 @@ class Explained(Design):
         return fields if self.layout.batch else f"{self.summary}\n\n{fields}"
 
 
-def number(value: Any) -> str:
+def number(value: float) -> str:
     """Return a number with three digits, or with all its whole digits if it has more."""
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.3g}"
 
@@ -47,7 +49,7 @@ def listed(values: Sequence[Any]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def comparison(goal: Goal, row: int, before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
+def comparison(goal: Goal, row: int, before: RowMetrics, after: RowMetrics) -> list[str]:
     """Return a line for each metric of one row, with its value at the baseline and at the answer."""
     wanted = {name for name, _ in goal.terms.sides + goal.limits.sides}
     lines = []
@@ -81,15 +83,15 @@ def limit_name(goal: Goal, row: int, limit: int) -> str:
     return f"the {kind} of {sign * goal.bounds[row, limit]:.6g} on {names[goal.limits.labels[limit]]}"
 
 
-def unmet(violations: Sequence[Any]) -> str:
+def unmet(violations: Sequence[Violation]) -> str:
     """Return a sentence on the limits that one problem does not meet."""
     reasons = "; ".join(str(violation._replace(problem=())) for violation in violations[:3])
     return f"The limits are not met, and this comes nearest: {reasons}."
 
 
-def violations_by_row(layout: Layout, violations: Sequence[Any]) -> list[list[Any]]:
+def violations_by_row(layout: Layout, violations: Sequence[Violation]) -> list[list[Violation]]:
     """Return the violations of each row."""
-    by_place: dict[tuple[int, ...], list[Any]] = {layout.place(row): [] for row in range(layout.count)}
+    by_place: dict[tuple[int, ...], list[Violation]] = {layout.place(row): [] for row in range(layout.count)}
     for violation in violations:
         by_place[violation.problem].append(violation)
     return list(by_place.values())

@@ -1,10 +1,11 @@
 """`smallest` and `largest`: the least size or the greatest load at which a model meets its limits."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qjax._backend.placement import placed
 from qjax._declare import Field, Size, Static, keys
@@ -15,7 +16,7 @@ from qjax.design.line.chunks import Solved, passing_bounds, solve_all
 from qjax.design.line.planning import out_of_reach, plan_search, work_of_search
 from qjax.design.line.point_by_point import Outcome
 from qjax.design.line.trials import Trials
-from qjax.design.problems import GridValues, ModelLike, Problems, Values, read_problems
+from qjax.design.problems import ByProblem, GridValues, Headers, ModelLike, PointsLike, Problems, Values, read_problems
 from qjax.design.problems.given import read_searched, require_number
 from qjax.design.problems.guesses import is_whole
 from qjax.design.problems.limits import waived_without_traffic
@@ -35,19 +36,19 @@ class Extreme(Design):
     """The result of `smallest` and `largest`."""
 
     name: str
-    value: Any
+    value: ByProblem
     """What to pass as the argument `name`. If no value meets the limits, the one that comes nearest."""
-    scheduled: Any = None
+    scheduled: ByProblem = None
     """With `shrinkage`, how many to schedule so that `value` are at work."""
-    scale: Any = dataclasses.field(repr=False)
+    scale: ByProblem = dataclasses.field(repr=False)
     """The number that was searched: `value` itself, or the factor on a vector such as `loads`."""
     axes: tuple[str, ...] = dataclasses.field(repr=False, default=())
     """The names of the axes of a vector."""
-    rows: Any = dataclasses.field(repr=False, default=None)
+    rows: np.ndarray | None = dataclasses.field(repr=False, default=None)
     """With `worst_by`, the position in the given table of each row that was kept."""
 
     @property
-    def decision(self) -> dict[str, tuple[Any, Field]]:
+    def decision(self) -> dict[str, tuple[ByProblem, Field]]:
         decision = {self.name: (self.value, Field(axes=self.axes))}
         if np.ndim(self.value) > np.ndim(self.scale):
             decision["scale"] = self.scale, Field()
@@ -71,14 +72,14 @@ class _Request(NamedTuple):
     low: float | None
     high: float | None
     whole: bool | None
-    points: Any
-    columns: Mapping[str, Any] | None
+    points: PointsLike | None
+    columns: Headers | None
     progress: bool | None
-    worst_by: Any
+    worst_by: ArrayLike | None
     vectors: Collection[str] | None
     costly: bool | None
     grid: GridValues | None
-    shrinkage: Any = None
+    shrinkage: ArrayLike | None = None
 
 
 def _read_pattern(problems: Problems, name: str) -> np.ndarray:
@@ -207,11 +208,11 @@ def smallest(
     high: float | None = None,
     whole: bool | None = None,
     grid: GridValues | None = None,
-    points: Any = None,
-    columns: Mapping[str, Any] | None = None,
+    points: PointsLike | None = None,
+    columns: Headers | None = None,
     progress: bool | None = None,
-    shrinkage: Any = None,
-    worst_by: Any = None,
+    shrinkage: ArrayLike | None = None,
+    worst_by: ArrayLike | None = None,
     vectors: Collection[str] | None = None,
     costly: bool | None = None,
 ) -> Extreme:
@@ -253,10 +254,10 @@ def largest(
     high: float | None = None,
     whole: bool | None = None,
     grid: GridValues | None = None,
-    points: Any = None,
-    columns: Mapping[str, Any] | None = None,
+    points: PointsLike | None = None,
+    columns: Headers | None = None,
     progress: bool | None = None,
-    worst_by: Any = None,
+    worst_by: ArrayLike | None = None,
     vectors: Collection[str] | None = None,
     costly: bool | None = None,
 ) -> Extreme:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,13 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from numpy.typing import ArrayLike
 
 from qjax._backend.executables import stored_jit
 from qjax._declare import Field, keys
-from qjax._limits import Sides, gather
+from qjax._limits import LimitsLike, Sides, gather
 from qjax._numerics.ranges import PROBABILITY, REAL, Range, as_numbers
 from qjax.design.descent.variables import Bounded, Encoded, Simplex, Whole, each, shrink
-from qjax.design.problems import GridValues, Problems, Rows, read_problems
+from qjax.design.problems import (
+    ByProblem,
+    GridValues,
+    Headers,
+    ModelLike,
+    PointsLike,
+    Problems,
+    PyTree,
+    Rows,
+    Values,
+    read_problems,
+)
 from qjax.design.problems.given import not_a_number, range_of
 from qjax.design.problems.limits import TableLimits, Violation
 from qjax.design.reports.progress import watching
@@ -26,21 +38,21 @@ from qjax.dist import Law, Table
 
 _CLOUD = 128  # scattered starts that are evaluated
 _DESCENTS = 6  # how many of the best of them are followed
-_EXACT = 1e-10
+_EXACT = 1e-10  # a relative error this small is round-off, so no other start can do better
 
 
 @dataclasses.dataclass(kw_only=True, repr=False)
 class Fit(Design):
     """The result of `fit`."""
 
-    parameters: dict[str, Any]
-    error: Any
+    parameters: dict[str, ByProblem]
+    error: ByProblem
     """The root mean square of the relative errors."""
-    unique: Any
+    unique: ByProblem
     """Whether every small change of the parameters shows in the measured metrics."""
 
     @property
-    def decision(self) -> dict[str, tuple[Any, Field]]:
+    def decision(self) -> dict[str, tuple[ByProblem, Field]]:
         values = self.parameters | {"error": self.error, "unique": self.unique}
         return {name: (value, Field()) for name, value in values.items()}
 
@@ -57,14 +69,14 @@ class Fit(Design):
 class _Residuals:
     """log(model/measured) for every measurement, or about (model − measured)/scale for one that is not positive."""
 
-    program: Callable[[Any, Rows], dict[str, Any]]
+    program: Callable[[PyTree, Rows], dict[str, Array]]
     sides: Sides
     count: int
     """The number of observations."""
 
     def __call__(
-        self, flat: Array, variables: Any, start: Any, operands: Any, rows: Rows, measured: Array, scale: Array
-    ) -> Any:
+        self, flat: Array, variables: PyTree, start: PyTree, operands: PyTree, rows: Rows, measured: Array, scale: Array
+    ) -> tuple[Array, tuple[Array, PyTree]]:
         """Return the residuals at the encoded parameters `flat`, and beside them a copy and the decoded parameters.
 
         `measured` and `scale` have axes (observation, measurement). `start` gives `flat` its structure.
@@ -72,7 +84,7 @@ class _Residuals:
         _, unflatten = ravel_pytree(start)
         values = each("decode", variables, each("confine", variables, unflatten(flat)))
 
-        def predict(row: Rows) -> Any:
+        def predict(row: Rows) -> Array:
             return gather(self.sides, self.program(operands, row | values))
 
         predicted = jax.vmap(predict, axis_size=self.count)(rows)
@@ -84,12 +96,12 @@ class _Residuals:
 
 
 @functools.partial(stored_jit, description="the Jacobian of a fit", static_argnums=(0,))
-def _linearise(residuals: _Residuals, *operands: Any) -> Any:
+def _linearise(residuals: _Residuals, *operands: PyTree) -> tuple[Array, tuple[Array, PyTree]]:
     """Return the Jacobian of the residuals, and a pair of the residuals and the decoded parameters."""
     return jax.jacfwd(residuals, has_aux=True)(*operands)
 
 
-def _variable(problems: Problems, key: str, guess: Any) -> Encoded:
+def _variable(problems: Problems, key: str, guess: ArrayLike | Encoded | None) -> Encoded:
     """Return the variable that stands for one parameter, starting at the user's guess or else at its given value."""
     parameters = problems.model.parameters
     given = keys.get(problems.values, key)
@@ -109,7 +121,9 @@ def _variable(problems: Problems, key: str, guess: Any) -> Encoded:
     return Simplex(start) if key.endswith(".probabilities") else Bounded(start, allowed.low, allowed.high)
 
 
-def _least_squares(linearise: Callable[[np.ndarray], Any], start: np.ndarray) -> tuple[Any, list[float]]:
+def _least_squares(
+    linearise: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], start: np.ndarray
+) -> tuple[Any, list[float]]:
     """Return the best of several trust-region descents from the best of a cloud of starts, and its costs step by step.
 
     `linearise` gives the residuals and their Jacobian at a point.
@@ -168,15 +182,15 @@ def _scales(targets: np.ndarray) -> np.ndarray:
 
 @in_float64
 def fit(
-    model: Any,
-    measurements: Any = None,
-    parameters: Any = (),
-    fixed: Mapping[str, Any] | None = None,
+    model: ModelLike,
+    measurements: LimitsLike | None = None,
+    parameters: str | Sequence[str] | Mapping[str, Any] = (),
+    fixed: Values | None = None,
     *,
     tolerance: float = 0.25,
     grid: GridValues | None = None,
-    points: Any = None,
-    columns: Mapping[str, Any] | None = None,
+    points: PointsLike | None = None,
+    columns: Headers | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Return the parameters at which a model best reproduces measured metrics, by least squares on relative errors.

@@ -9,9 +9,11 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qjax._engine import as_model, evaluate_sizes
 from qjax._numerics.ranges import POSITIVE, Range, as_numbers
+from qjax.design.problems import ByProblem
 from qjax.design.problems.limits import Violation
 from qjax.design.reports.progress import Watch, watching
 from qjax.design.reports.results import Decision
@@ -28,7 +30,7 @@ class NetworkDesign(Decision):
     """The result of `link_capacities`."""
 
     capacities: np.ndarray
-    cost: Any
+    cost: ByProblem
 
 
 def _strain(blocking: np.ndarray) -> np.ndarray:
@@ -79,7 +81,9 @@ def _cheapest(
     choices, strains = len(link), links * classes
     own_strains = np.arange(strains).reshape(links, classes)
 
-    def matrix(entries: Any, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
+    def matrix(
+        entries: np.ndarray | float, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+    ) -> sparse.coo_array:
         entries, rows, columns = (part.ravel() for part in np.broadcast_arrays(entries, rows, columns))
         return sparse.coo_array((entries, (rows, columns)), shape)
 
@@ -154,7 +158,13 @@ def _search(values: dict[str, Any], limits: np.ndarray, costs: np.ndarray, watch
 
 @in_float64
 def link_capacities(
-    *, loads: Any, demands: Any, routes: Any, max_blocking: Any, costs: Any = 1, progress: bool | None = None
+    *,
+    loads: ArrayLike,
+    demands: ArrayLike,
+    routes: Any,
+    max_blocking: ArrayLike,
+    costs: ArrayLike = 1,
+    progress: bool | None = None,
 ) -> NetworkDesign:
     """Return the cheapest whole capacities at which `network.loss` keeps every route's blocking within its limit.
 

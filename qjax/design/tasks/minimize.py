@@ -2,28 +2,31 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from qjax._declare import Static, named_leaves
 from qjax._engine import in_blocks, take
-from qjax._limits import Sides, excess, gather
+from qjax._limits import LimitsLike, Sides, excess, gather
 from qjax.design.descent import neighbours
 from qjax.design.descent.driver import ROUNDS, Candidate, Descent, descend
 from qjax.design.descent.variables import Bounded, Whole, each, is_variable
+from qjax.design.problems import ByProblem, PyTree
 from qjax.design.problems.layout import Layout
 from qjax.design.problems.limits import TableLimits, Violation
 from qjax.design.reports.progress import Watch, watching
 from qjax.design.reports.results import Design, History
 from qjax.design.tasks.scope import in_float64
 
-_BLOCK = 64
-_PATIENCE = 2000
+_BLOCK = 64  # whole points that are evaluated at once; a fixed number, so that they compile once
+_SOLVED_BLOCK = 8  # likewise, where each needs a descent of its own for the real variables
+_PATIENCE = 2000  # whole points in a row without gain: enough to cross a ripple in a few variables at once
+_MAX_WHOLE = 1e15  # float64 holds every whole number up to here
 _MAX_PAIRED = 40  # whole numbers up to which two may move at once
 
 
@@ -31,19 +34,19 @@ _MAX_PAIRED = 40  # whole numbers up to which two may move at once
 class Optimum(Design):
     """The result of `minimize`."""
 
-    variables: Any
-    objective: Any
+    variables: PyTree
+    objective: ByProblem
 
 
 @dataclasses.dataclass(frozen=True)
 class _UserProblem:
     """A user's objective and constraints, in the form that `descend` takes."""
 
-    objective: Callable[..., Any]
-    constraints: tuple[Callable[..., Any], ...]
+    objective: Callable[..., PyTree]
+    constraints: tuple[Callable[..., PyTree], ...]
     sides: Sides = ()
 
-    def parts(self, values: Any, args: tuple[Any, ...]) -> tuple[Array, Any, Array]:
+    def parts(self, values: PyTree, args: tuple[PyTree, ...]) -> tuple[Array, PyTree, Array]:
         """Return the objective, the metrics that it gives beside it, and the user's constraints."""
         output = self.objective(values, *args)
         has_metrics = type(output) is tuple and len(output) == 2
@@ -52,50 +55,50 @@ class _UserProblem:
             raise ValueError(f"objective must return one number, or a pair (number, metrics), got {value!r:.80}")
         return jnp.asarray(value, float).reshape(()), metrics, self.plain(values, args)
 
-    def plain(self, values: Any, args: tuple[Any, ...]) -> Array:
+    def plain(self, values: PyTree, args: tuple[PyTree, ...]) -> Array:
         """Return every entry of every constraint function, as one vector."""
         leaves = jax.tree.leaves([constraint(values, *args) for constraint in self.constraints])
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, leaves)])
 
-    def __call__(self, values: Any, data: Any) -> tuple[Array, Array]:
+    def __call__(self, values: PyTree, data: PyTree) -> tuple[Array, Array]:
         args, bounds, scales = data
         value, metrics, plain = self.parts(values, args)
         limited = excess(gather(self.sides, _named(metrics)), bounds)
         return value, jnp.concatenate([limited, excess(plain / scales, jnp.zeros_like(plain))])
 
 
-def _named(metrics: Any) -> dict[str, Any]:
+def _named(metrics: PyTree) -> dict[str, Array]:
     return {name: value for name, value, _ in named_leaves(metrics, "value")}
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _scores(problem: _UserProblem, data: Any, values: Any) -> tuple[Array, Array]:
+def _scores(problem: _UserProblem, data: PyTree, values: PyTree) -> tuple[Array, Array]:
     """Return the violation and the objective of each row of `values`."""
     objective, constraints = jax.vmap(problem, (0, None))(values, data)
     return jnp.maximum(constraints, 0).sum(1), objective
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _constraints(problem: _UserProblem, variables: Any, args: Any, free: Any) -> Array:
+def _constraints(problem: _UserProblem, variables: PyTree, args: PyTree, free: PyTree) -> Array:
     """Return the user's constraints at each row of encoded values, with axes (row, constraint)."""
     return jax.vmap(lambda one: problem.plain(each("decode", variables, one), args))(free)
 
 
-def _as_variable(node: Any) -> Any:
+def _as_variable(node: PyTree) -> PyTree:
     return node if is_variable(node) else Bounded(node)
 
 
-def _is_leaf(node: Any) -> bool:
+def _is_leaf(node: PyTree) -> bool:
     """Return whether a node of the user's pytree is one variable. A list of numbers is."""
     return is_variable(node) or (isinstance(node, list) and all(isinstance(entry, int | float) for entry in node))
 
 
-def _repeat(tree: Any, count: int) -> Any:
+def _repeat(tree: PyTree, count: int) -> PyTree:
     """Return a pytree whose leaves are repeated `count` times along a new first axis."""
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
 
 
-def _scatter(free: Any, count: int, seed: int) -> Any:
+def _scatter(free: PyTree, count: int, seed: int) -> PyTree:
     """Return `count` starts along a new first axis: `free`, and pairs on opposite sides of it, ever further away.
 
     `free` is the pytree of the variables as unconstrained numbers, which is how the optimiser sees them.
@@ -111,7 +114,7 @@ def _scatter(free: Any, count: int, seed: int) -> Any:
     return jax.tree.map(around, free)
 
 
-def _scales(problem: _UserProblem, variables: Any, args: Any, free: Any) -> np.ndarray:
+def _scales(problem: _UserProblem, variables: PyTree, args: PyTree, free: PyTree) -> np.ndarray:
     """Return the typical size of each of the user's constraints near the start, to make its units of no account."""
     if not problem.constraints:
         return np.zeros(0)
@@ -127,73 +130,86 @@ def _record(watch: Watch, best: Candidate) -> None:
     watch.record(values | {"objective": best.objective}, best.violation == 0)
 
 
-def _make_whole(
-    problem: _UserProblem, data: Any, variables: Any, optima: Any, solve: Callable[..., Descent], watch: Watch
-) -> Any:
-    """Return the best values whose `Whole` variables are whole, near the real `optima`, which have a row per start.
+class _WholeSearch:
+    """The search among whole values of the `Whole` variables. A *point* is all those numbers in one vector.
 
-    A point is all the whole numbers in one vector. At each point tried, any real variables are solved for again.
+    At each point that is tried, `solve` finds the best values of any real variables again.
     """
-    structure: Any
-    kinds, structure = jax.tree.flatten(variables, is_variable)
-    whole = [i for i, kind in enumerate(kinds) if isinstance(kind, Whole)]
-    has_reals = len(whole) < len(kinds)
-    ends = np.cumsum([kinds[i].start.size for i in whole])
-    low = np.concatenate([kinds[i].low.ravel() for i in whole])
-    high = np.concatenate([kinds[i].high.ravel() for i in whole])
-    best_seen = [Candidate(None, np.inf, np.inf)]
 
-    def by_variable(points: np.ndarray) -> dict[int, np.ndarray]:
-        columns = np.split(points.astype(float), ends[:-1], 1)
-        return {i: column.reshape(-1, *kinds[i].start.shape) for i, column in zip(whole, columns, strict=True)}
+    def __init__(
+        self, problem: _UserProblem, data: PyTree, variables: PyTree, solve: Callable[..., Descent], watch: Watch
+    ) -> None:
+        self.problem, self.data, self.variables, self.solve, self.watch = problem, data, variables, solve, watch
+        self.kinds = jax.tree.leaves(variables, is_variable)
+        self.whole = {place: kind for place, kind in enumerate(self.kinds) if isinstance(kind, Whole)}
+        self.has_reals = len(self.whole) < len(self.kinds)
+        self.low = np.concatenate([kind.low.ravel() for kind in self.whole.values()])
+        self.high = np.concatenate([kind.high.ravel() for kind in self.whole.values()])
+        self.best = Candidate(None, np.inf, np.inf)
 
-    def complete(points: np.ndarray) -> Candidate:
-        if not has_reals:
-            values = structure.unflatten(by_variable(points).values())
-            violation, objective = _scores(problem, data, values)
-            return Candidate(values, objective, violation)
-        pinned = _repeat(kinds, len(points))
-        for i, column in by_variable(points).items():
-            pinned[i] = pinned[i].replace(low=column, high=column)
-        one_start_each = _repeat(_repeat(each("encode", variables), 1), len(points))
-        return solve(structure.unflatten(pinned), _repeat(data, len(points)), one_start_each).winners().best
+    def run(self, optima: PyTree) -> PyTree:
+        """Return the best values near the real `optima`, which have a row for each start."""
+        by_variable = jax.tree.leaves(optima)
+        real = np.concatenate([by_variable[place].reshape(len(by_variable[place]), -1) for place in self.whole], 1)
+        starts = np.vstack([np.round(real), np.ceil(real), np.floor(real)])
+        starts = np.clip(starts, np.fmax(self.low, -_MAX_WHOLE), np.fmin(self.high, _MAX_WHOLE)).astype(int)
+        patience = 4 * len(self.low) if self.has_reals else _PATIENCE  # with descents, the neighbours of two points
+        point = neighbours.explore(starts, self._around, self._score, patience)
+        values = jax.tree.leaves(take(self._evaluate(point[None]).values, 0))
+        return self._as_tree(
+            [value.astype(int) if place in self.whole else value for place, value in enumerate(values)]
+        )
 
-    def evaluate(points: np.ndarray) -> Any:
-        return in_blocks(complete, points, len(points), _BLOCK // 8 if has_reals else _BLOCK)
+    def _as_tree(self, leaves: Sequence[PyTree]) -> PyTree:
+        """Return something for each variable, in the nesting of the user's own."""
+        return jax.tree.unflatten(jax.tree.structure(self.variables, is_variable), leaves)
 
-    def score(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = evaluate(points)
+    def _around(self, point: np.ndarray) -> np.ndarray:
+        """Return the points one step away, and two steps away if that is affordable."""
+        near = neighbours.steps(point)
+        if not self.has_reals and len(point) <= _MAX_PAIRED:
+            near = np.vstack([near, *map(neighbours.steps, near)])
+        return np.clip(near, self.low, self.high).astype(int)
+
+    def _score(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the violation and the objective of each point, and tell the watch of a new best."""
+        found = self._evaluate(points)
         best = take(found, np.lexsort((found.objective, found.violation))[0])
-        if (best.violation, best.objective) < (best_seen[0].violation, best_seen[0].objective):
-            best_seen[0] = best
-            _record(watch, best)
-        watch.advance(len(points))
+        if (best.violation, best.objective) < (self.best.violation, self.best.objective):
+            self.best = best
+            _record(self.watch, best)
+        self.watch.advance(len(points))
         return found.violation, found.objective
 
-    def around(point: np.ndarray) -> np.ndarray:
-        near = neighbours.steps(point)
-        if not has_reals and len(point) <= _MAX_PAIRED:
-            near = np.vstack([near, *map(neighbours.steps, near)])
-        return np.clip(near, low, high).astype(int)
+    def _evaluate(self, points: np.ndarray) -> Candidate:
+        return in_blocks(self._completed, points, len(points), _SOLVED_BLOCK if self.has_reals else _BLOCK)
 
-    by_kind = structure.flatten_up_to(optima)
-    real = np.concatenate([by_kind[i].reshape(len(by_kind[i]), -1) for i in whole], 1)
-    starts = np.vstack([np.round(real), np.ceil(real), np.floor(real)])
-    starts = np.clip(starts, np.fmax(low, -1e15), np.fmin(high, 1e15)).astype(int)
-    point = neighbours.explore(starts, around, score, patience=4 * len(low) if has_reals else _PATIENCE)
-    values = structure.flatten_up_to(take(evaluate(point[None]).values, 0))
-    return structure.unflatten([value.astype(int) if i in whole else value for i, value in enumerate(values)])
+    def _completed(self, points: np.ndarray) -> Candidate:
+        """Return the values of all variables at each of a block of points, with the real ones at their best."""
+        count = len(points)
+        ends = np.cumsum([kind.start.size for kind in self.whole.values()])
+        columns = zip(self.whole.items(), np.split(points.astype(float), ends[:-1], 1), strict=True)
+        fixed = {place: column.reshape(count, *kind.start.shape) for (place, kind), column in columns}
+        if not self.has_reals:
+            values = self._as_tree(list(fixed.values()))
+            violation, objective = _scores(self.problem, self.data, values)
+            return Candidate(values, objective, violation)
+        kinds = _repeat(self.kinds, count)
+        for place, column in fixed.items():  # equal bounds hold a variable still
+            kinds[place] = kinds[place].replace(low=column, high=column)
+        one_start_each = _repeat(_repeat(each("encode", self.variables), 1), count)
+        return self.solve(self._as_tree(kinds), _repeat(self.data, count), one_start_each).winners().best
 
 
 @in_float64
 def minimize(
-    objective: Callable[..., Any],
-    variables: Any,
-    constraints: Any = (),
+    objective: Callable[..., PyTree],
+    variables: PyTree,
+    constraints: Callable[..., PyTree] | Sequence[Callable[..., PyTree]] | None = (),
     *,
-    limits: Any = None,
-    args: tuple[Any, ...] = (),
-    optimizer: Any = None,
+    limits: LimitsLike | None = None,
+    args: tuple[PyTree, ...] = (),
+    optimizer: optax.GradientTransformation | None = None,
     steps: int = 3000,
     starts: int = 8,
     seed: int = 0,
@@ -244,7 +260,7 @@ def minimize(
             raise ValueError("the objective or a constraint is NaN or infinite at every start; choose another")
         values = run.best.values
         if has_whole:
-            values = _make_whole(problem, data, variables, take(runs.best.values, 0), solve, watch)
+            values = _WholeSearch(problem, data, variables, solve, watch).run(take(runs.best.values, 0))
 
     value, metrics, plain = problem.parts(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), values), args)
     violations = limited.judge(_named(metrics), Layout())["violations"]

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 
@@ -39,7 +39,7 @@ def in_float64(search: Callable[P, T]) -> Callable[P, T]:
     return scoped
 
 
-def _holds_tracer(value: Any) -> bool:
+def _holds_tracer(value: object) -> bool:
     """Return whether an argument holds a tracer. The keys of a user's dict need not be sortable, as a pytree's must."""
     if isinstance(value, Mapping):
         return any(map(_holds_tracer, value.values()))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qjax._limits import Swept
 from qjax._numerics.ranges import as_numbers
@@ -14,6 +15,7 @@ from qjax.design.reports.results import Design
 from qjax.design.tasks.scope import in_float64
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -39,7 +41,7 @@ class TradeOff:
             lines.append(f"{limit:<{width}.6g}{objective:.6g}{remark}")
         return "\n".join(lines)
 
-    def plot(self, axes: Any = None) -> "Figure":
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
         """Draw the curve, with that of the threshold policies if there are any."""
         lines = {"best": (self.objective, self.feasible)}
         policy = getattr(self.designs, "threshold", None)
@@ -50,7 +52,7 @@ class TradeOff:
 
 
 @in_float64
-def trade_off(solver: Callable[..., Any], metric: str, values: Any, /, *args: Any, **kwargs: Any) -> TradeOff:
+def trade_off(solver: Callable[..., Design], metric: str, values: ArrayLike, /, *args: Any, **kwargs: Any) -> TradeOff:
     """Solve one problem for each value of the upper limit on `metric`, or of `"budget"`, all in one batch.
 
     `solver` is `jump_probabilities`, `capacity_split`, `smallest` or `largest`. It gets the other arguments, which

@@ -98,8 +98,9 @@ def _fewest_agents(
     def attempt(agents: int) -> tuple[Trial, np.ndarray]:
         """Return a trial with the excess of its worst limit, and whether all limits hold."""
         found = followed[agents] = follow(agents)
+        holds = np.all(SIGNS * found.metrics <= bounds)
         beyond = excess(SIGNS * _odds(found.metrics), odds_bounds, margin=0, knee=_KNEE)
-        return Trial(np.array(agents, float), beyond.max(keepdims=True)), np.all(SIGNS * found.metrics <= bounds)
+        return Trial(np.array(agents, float), beyond.max(keepdims=True)), np.asarray(holds)
 
     agents, (latest, holds) = guess, attempt(guess)
     direction = -1 if holds else 1
