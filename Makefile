@@ -12,10 +12,11 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.core
 	$(BIN)/qjax sweep experiments/scenarios/signals.toml -o out/signals.csv --plot out/signals.png
 
-test: $(VENV)/.dev
+# The quick tier does without the packages that build the site, which are half of all the files to install.
+test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --num-workers 2
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.dev
@@ -58,6 +59,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@ $(VENV)/.core

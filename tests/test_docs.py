@@ -162,6 +162,7 @@ def test_every_python_example_asserts_something(page):
     assert [code for code in examples if not re.search(r"^\s*(assert |np\.testing\.assert_)", code, re.MULTILINE)] == []
 
 
+@pytest.mark.slow  # `make test` installs no MkDocs
 def test_make_docs_fails_on_a_broken_link(tmp_path, monkeypatch):
     """The recipe and the settings of the real site, on a site of one page."""
     monkeypatch.chdir(tmp_path)
