@@ -5,7 +5,7 @@ import inspect
 import re
 from collections.abc import Collection, Sequence
 
-from qjax._declare import Field, LawPerClass, Parameter, Size, Static, keys
+from qjax._declare import Field, LawPerClass, Number, Parameter, Size, Static, keys
 from qjax._engine import AnyModel
 from qjax._numerics.ranges import NON_NEGATIVE, PROBABILITY, REAL, Range
 
@@ -59,7 +59,8 @@ def is_share(function: AnyModel, key: str) -> bool:
 def may_be_time(function: AnyModel, key: str) -> bool:
     """Return whether a key can hold a length of time. A count, a traffic, a rate and a share cannot."""
     declared = declaration_of(function, key)
-    is_count = isinstance(declared, Size | Static) or getattr(declared, "traffic", False)
+    is_whole = isinstance(declared, Number) and declared.range.whole
+    is_count = is_whole or isinstance(declared, Size | Static) or getattr(declared, "traffic", False)
     return not (is_count or key.endswith("_rate") or is_share(function, key))
 
 

@@ -100,10 +100,15 @@ def _midnight_of(text: str, date_format: str) -> float:
     return np.nan
 
 
+def _date_readings(texts: Sequence[str]) -> list[np.ndarray]:
+    """Return the midnight of each date, in each form that the dates may have."""
+    readings = [_read_cells(texts, lambda text, form=form: _midnight_of(text, form)) for form in _DATE_FORMATS]  # type: ignore[misc]
+    return [seconds for seconds in readings if seconds is not None]
+
+
 def _read_dates(texts: Sequence[str]) -> np.ndarray | None:
     """Return the midnight of each date. Of day first and month first, the order with the shorter steps is taken."""
-    readings = [_read_cells(texts, lambda text, form=form: _midnight_of(text, form)) for form in _DATE_FORMATS]  # type: ignore[misc]
-    possible = [seconds for seconds in readings if seconds is not None]
+    possible = _date_readings(texts)
     return min(possible, key=lambda seconds: (np.isnan(seconds).sum(), np.nansum(abs(np.diff(seconds)))), default=None)
 
 
@@ -146,6 +151,16 @@ def _stamps(header: str, texts: Sequence[str]) -> RowTimes | None:
         return None
     clocks = np.array([_seconds_of(match) if match else 0.0 for match in matches])
     return RowTimes((header,), list(map(_short, texts)), midnights + clocks, has_clock=bool(clocks.any()))
+
+
+def stamp_readings(texts: Sequence[str]) -> list[np.ndarray]:
+    """Return the seconds from the earliest date to each stamp, in each form of date that reads most of the stamps."""
+    matches = [_STAMP.fullmatch(text) for text in texts]
+    dates = [match["date"] if match else text for match, text in zip(matches, texts, strict=True)]
+    clocks = np.array([_seconds_of(match) if match else 0.0 for match in matches])
+    readings = _date_readings(dates)
+    least_unread = min((np.isnan(days).sum() for days in readings), default=0)
+    return [days - np.nanmin(days) + clocks for days in readings if np.isnan(days).sum() == least_unread]
 
 
 def _days(header: str, texts: Sequence[str]) -> RowTimes | None:

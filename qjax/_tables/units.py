@@ -8,15 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from qjax._declare import keys
+from qjax._declare import Durations, keys
 from qjax._engine import AnyModel
 from qjax._errors import SweepWarning
-from qjax._tables.meanings import is_share, may_be_time, range_of
+from qjax._tables.meanings import declaration_of, is_share, may_be_time, range_of
 
-UNITS = {"ms": (1, 1000), "s": (1, 1), "min": (60, 1), "h": (3600, 1), "%": (1, 100)}
+UNITS = {
+    "ns": (1, 10**9),
+    "us": (1, 10**6),
+    "ms": (1, 1000),
+    "s": (1, 1),
+    "min": (60, 1),
+    "h": (3600, 1),
+    "%": (1, 100),
+}
 """For each unit, a numerator and a denominator that turn its numbers into seconds or into a share."""
 
 _TIME_WORDS = {
+    "ns": r"ns|nanos|nanoseconds?",
+    "us": r"[uµμ]s|usecs?|micros|microseconds?",
     "ms": r"ms|msecs?|millis|milliseconds?|мс",
     "s": r"s|secs?|seconds?|sek|sekunden|secondes|seg|segundos|с|сек|секунд[ыа]?",
     "min": r"mins?|minutes?|minuten|minutos|minuti|мин|минуты?",
@@ -100,6 +110,11 @@ def time_unit_named(caption: str) -> str | None:
     return None
 
 
+def _unit_since_1970(time: float) -> str:
+    """Return the unit in which a number would be a recent time since 1970, and "s" for a smaller number."""
+    return next((unit for unit in ("ns", "us", "ms") if time / UNITS[unit][1] > 1e8), "s")
+
+
 class TimeUnits:
     """Collects what each time of a table says about its unit, to warn if they differ. A header converts nothing."""
 
@@ -138,6 +153,8 @@ class TimeUnits:
         named = time_unit_named(caption) if self._function.is_declared or caption != key else None
         if named and plain_numbers and unit not in (None, named):
             warn(f"column {caption!r} is read in {unit}, as declared, although its header says {named}")
+        if plain_numbers and not (named or unit) and isinstance(declaration_of(self._function, key), Durations):
+            named = _unit_since_1970(np.fmin.reduce(plain))
         if named and plain_numbers and not unit:
             self._evidence.setdefault(named, f"{caption!r} is in {named}")
             if named != "s":

@@ -161,12 +161,16 @@ class Answer:
             groups["prices"] = _undescribed(found.prices)
         return groups
 
+    @functools.cached_property
+    def summary(self) -> str | list[str]:
+        """The result in words, or a text for each problem. It is empty for a task that has none."""
+        return getattr(self.found, "summary", "")
+
     def _sentences(self) -> list[str]:
-        """Return the lines of the result's `summary`, if it has one. One with very many paragraphs is left out."""
+        """Return the lines of the `summary`. One with very many paragraphs is left out."""
         if isinstance(self.found, design.JumpDesign | design.SplitDesign) and math.prod(self._batch) > _MAX_PARAGRAPHS:
             return []
-        summary = getattr(self.found, "summary", "")
-        lines = summary.splitlines() if isinstance(summary, str) else list(summary)
+        lines = self.summary.splitlines() if isinstance(self.summary, str) else list(self.summary)
         return [line.strip() for line in lines if line.strip()]
 
     def _document(self) -> dict[str, Any]:
@@ -184,8 +188,8 @@ class Answer:
         data |= {name: _values(fields) for name, fields in self._comparisons().items()}
         if isinstance(self.found, design.Allocation):
             data |= {name: getattr(self.found, name) for name in ("cost", "objective", "gap", "prices")}
-        if hasattr(self.found, "summary"):
-            data["summary"] = self.found.summary
+        if len(self.summary):
+            data["summary"] = self.summary
         return data
 
     def _table(self, suffix: str) -> ResultTable:

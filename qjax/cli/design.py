@@ -26,6 +26,7 @@ from qjax._tables.results import require_sheet
 from qjax.cli.answers import Answer
 from qjax.cli.day import note_steady_times
 from qjax.cli.grid import build_grid
+from qjax.cli.replay import ReplayAnswer
 from qjax.cli.scenario import Scenario, blaming, read_scenario
 from qjax.design.problems.grid import combinations
 
@@ -238,7 +239,8 @@ def _solve(given: Scenario, args: argparse.Namespace) -> Answer:
         expected_shape = np.shape(found.feasible)[-1:]
     if not given.points and np.shape(found.feasible) != expected_shape:
         raise ValueError("a value in [fixed] or [design] holds several problems: list them in [grid]")
-    return Answer(given, columns, found)
+    is_one_replay = given.name in ("replay.loss", "replay.queue") and isinstance(found, design.Extreme) and not columns
+    return ReplayAnswer(given, found) if is_one_replay else Answer(given, columns, found)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -246,8 +248,8 @@ def run(args: argparse.Namespace) -> int:
     given = read_scenario(args.scenario, args, _takes)
     with blaming(args.scenario):
         answer = _solve(given, args)
-    if np.ndim(answer.found.feasible) == 0 and hasattr(answer.found, "summary"):
-        print(answer.found.summary, end="\n\n")
+    if np.ndim(answer.found.feasible) == 0 and answer.summary:
+        print(answer.summary, end="\n\n")
     answer.print()
     print(f"\nComputed on {describe_used()}.")
     if given.tables["design"]["task"] in ("smallest", "largest") and not given.grid:

@@ -17,11 +17,11 @@ from qjax._tables.formats.decoding import read_text
 from qjax._tables.laws import build_arguments, check_keys, flatten
 from qjax._tables.meanings import holds_one_number
 from qjax._tables.quantities import DURATION, PERCENT, SHORT_DURATION, quantity, short_duration
-from qjax._tables.reading import FileOptions, PointsFile, Wanted, read_file
+from qjax._tables.reading import FileOptions, PointsFile, Wanted, log_in, read_file
 from qjax._tables.sources import ColumnSource, Sources, read_sources
 from qjax._version import __version__
 from qjax.cli.grid import build_grid
-from qjax.sweep.dataset import plain
+from qjax.sweep.dataset import plain, plain_fixed
 
 _TOP_KEYS = ("model", "metrics", "gradients")
 _TABLES = ("fixed", "grid", "columns")
@@ -53,6 +53,8 @@ class Scenario:
     points: PointsFile | None = None
     aggregates: bool = False
     """Whether the file has `[aggregate]`, which may be empty."""
+    log: PointsFile | None = None
+    """The points file of a replay. Its columns are among the `fixed` values, and there are no `points`."""
 
     @property
     def fields(self) -> dict[str, Field]:
@@ -66,10 +68,10 @@ class Scenario:
 
     def about(self, settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Return how a table was made, as plain data: the model, the version, the inputs and a command's settings."""
-        found = {"model": self.name, "qjax version": __version__, **plain(self.fixed)}
-        if self.points:
-            found |= {f"column for {key}": header for key, header in self.points.headers.items()}
-            for key, entry in self.points.wanted.columns.items():
+        found = {"model": self.name, "qjax version": __version__, **plain_fixed(self.model, self.fixed)}
+        if file := self.points or self.log:
+            found |= {f"column for {key}": header for key, header in file.headers.items()}
+            for key, entry in file.wanted.columns.items():
                 if isinstance(entry, list):
                     found[f"column for {key}"] = [source.header for source in entry]
                 elif entry.unit:
@@ -209,10 +211,13 @@ def read_scenario(path: Path, args: argparse.Namespace | None = None, takes: Tak
             fixed_durations=[key for key, value in data.get("fixed", {}).items() if re.fullmatch(DURATION, str(value))],
         )
     file = read_file(args.points, wanted, file_options) if args and args.points else None
+    log, log_values = None, {}
+    if args and file and wanted.log_keys:
+        log, log_values, file = file, log_in(file, args.points), None
     with blaming(path):
         swept = grid | (file.inputs if file else {})
-        fixed = by_number(build_arguments(stated, swept), classes)
+        fixed = by_number(build_arguments(stated, swept), classes) | log_values
         if classes:
             fixed["classes"] = list(classes)
         metrics, gradients = _names(data, "metrics"), _names(data, "gradients") or []
-        return Scenario(name, model, fixed, classes, grid, metrics, gradients, tables, file, "aggregate" in data)
+        return Scenario(name, model, fixed, classes, grid, metrics, gradients, tables, file, "aggregate" in data, log)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from qjax._declare import log_arguments
 from qjax._status import Status
 from qjax._tables.labels import as_labels, as_times, storable_names
 from qjax._version import __version__
@@ -16,6 +17,8 @@ from qjax.sweep.space import POINT
 
 if TYPE_CHECKING:
     import xarray
+
+_MAX_LISTED_REQUESTS = 100
 
 
 def plain(value: Any) -> Any:
@@ -30,13 +33,23 @@ def plain(value: Any) -> Any:
         value = jax.random.key_data(value)
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "iufb":
         return np.asarray(value).tolist()
+    if getattr(getattr(value, "dtype", None), "kind", "") in ("M", "m") and np.ndim(value):  # a `repr` would be cut
+        return np.asarray(value, f"{value.dtype.kind}8[ns]").astype(str).tolist()
     return value if value is None or isinstance(value, str | int | float) else repr(value)
+
+
+def plain_fixed(function: object, fixed: Mapping[str, object]) -> dict[str, object]:
+    """Return the fixed values of a model or function as JSON data. Of a long log, only the length is given."""
+    log_keys = log_arguments(getattr(function, "parameters", {}))
+    lengths = {key: np.size(value) for key, value in fixed.items() if key in log_keys}  # type: ignore[arg-type]
+    long_logs = {key: f"{length:,} requests" for key, length in lengths.items() if length > _MAX_LISTED_REQUESTS}
+    return plain({**fixed, **long_logs})  # type: ignore[no-any-return]
 
 
 def attributes(job: Job) -> dict[str, Any]:
     """Return the Dataset's `attrs`. All are text, so that every file format can hold them."""
     fixed = job.fixed | ({"classes": job.classes} if job.classes else {})
-    found = {"model": job.name, "fixed": json.dumps(plain(fixed)), "version": __version__}
+    found = {"model": job.name, "fixed": json.dumps(plain_fixed(job.function, fixed)), "version": __version__}
     return found | ({"columns": json.dumps(dict(job.space.headers))} if job.space.headers else {})
 
 

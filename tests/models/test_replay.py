@@ -163,6 +163,9 @@ def test_sweeps_and_searches_equal_an_event_loop():
     least = design.smallest(replay.loss, "capacity", {"blocking": 0.2}, log | {"growth": np.array(growths)})
     np.testing.assert_array_equal(least.value, (lost <= 0.2).argmax(1))
 
+    worst = qjax.aggregate(replay.loss, {"growth": growths, "capacity": range(60)}, log, over="growth")
+    np.testing.assert_allclose(worst.blocking_max, lost.max(0))
+
     levels = np.array([queue_loop(in_order(log, 1), c, 0.3)[0] for c in range(60)])
     least = design.smallest(replay.queue, "capacity", {"service_level": 0.6}, log | {"within": 0.3})
     assert least.value == (levels >= 0.6).argmax()

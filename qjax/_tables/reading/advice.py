@@ -23,6 +23,8 @@ _OTHER_WORDS = {
     "handle_time": "aht handle handling talk duration",
     "period": "length",
     "agents": "staff fte",
+    "arrivals": "timestamp arrival arrived start submit",
+    "durations": "duration latency elapsed runtime length",
 }
 """The words that planners' headers use for some arguments."""
 
@@ -67,7 +69,7 @@ def _likely_headers(wanted: Wanted, missing: Sequence[str], spare: Sequence[str]
 
 def advice(wanted: Wanted, missing: Sequence[str], headers: Sequence[str], unused: Mapping[str, np.ndarray]) -> str:
     """Return a message that names the `missing` keys and gives the lines to write. `unused` columns set no key."""
-    spare = [header for header, cells in unused.items() if _has_amounts(cells)]
+    spare = [header for header, cells in unused.items() if wanted.log_keys or _has_amounts(cells)]
     slips = [(header, likely_meant(header, list(wanted.arguments))) for header in spare]
     hint = next((f" Did you mean {meant!r} for {header!r}?" for header, meant in slips if meant in missing), "")
     likely = _likely_headers(wanted, missing, spare)

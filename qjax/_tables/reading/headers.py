@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from qjax import dist
-from qjax._declare import LawOf, keys
+from qjax._declare import LawOf, keys, log_arguments
 from qjax._declare.classes import CLASS, numbered
 from qjax._engine import AnyModel
 from qjax._messages import unknown
@@ -50,6 +50,13 @@ class Wanted:
         for name in map(keys.root, self.columns):
             if name not in (*self.arguments, *OPTIONS):
                 raise ValueError("[columns] has a line argument = header: " + unknown("argument", name, self.arguments))
+            if self.log_keys and name not in self.log_keys:
+                raise ValueError(f"a log's columns hold {', '.join(self.log_keys)}; {name} belongs in the scenario")
+
+    @functools.cached_property
+    def log_keys(self) -> list[str]:
+        """The arguments with an entry for each request. If there are any, the whole file is one log, and one point."""
+        return log_arguments(self.function.parameters)
 
     @functools.cached_property
     def arguments(self) -> Mapping[str, inspect.Parameter]:
@@ -71,7 +78,7 @@ class Wanted:
         """Return whether a column for this key is an input. For a decided vector it is: it gives the proportions."""
         if key in self.decided and not getattr(declaration_of(self.function, key), "axes", ()):
             return False
-        return keys.root(key) in (*self.arguments, *self.options)
+        return keys.root(key) in (self.log_keys or (*self.arguments, *self.options))
 
     def key_spelt_by(self, header: str) -> str | None:
         """Return the key that a header such as `Arrival Rate`, `demand mean` or `loads[0]` spells, or None."""
@@ -117,6 +124,7 @@ class Wanted:
             return []
         settled = [*found, *(self.given or ()), *(key for key in self.decided if not self.takes(key))]
         needed = [name for name, p in self.arguments.items() if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+        needed = [name for name in needed if name in (self.log_keys or needed)]
         lacking = [key for name in needed for key in self._entries(name) if not _is_covered(key, settled)]
         if lacking or found:
             return lacking

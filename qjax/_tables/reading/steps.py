@@ -70,7 +70,9 @@ def _find_sources(file: PointsFile) -> Sources:
     sources = wanted.match(list(file.cells))
     for key in [key for key in sources if key in (wanted.given or ()) and key not in wanted.columns]:
         header = listed(sources[key])[0].header
-        if is_timetable(file.cells[header]):  # such as a column "Period" beside `period = 1800`
+        if key not in wanted.log_keys and is_timetable(
+            file.cells[header]
+        ):  # such as a column "Period" beside `period = 1800`
             units.warn(f"column {header!r} holds times of day, so {key} keeps its value in the scenario")
             del sources[key]
     missing = wanted.missing([key for key in sources if wanted.takes(key)])
@@ -253,7 +255,7 @@ def _read(path: Path, wanted: Wanted, options: FileOptions) -> PointsFile:
     if count < len(file):
         file = file.take(np.arange(count))
     # A plain sweep marks a value that is out of range by its `status`, and goes on.
-    check_ranges = bool(wanted.options) or options.skip_bad_rows
+    check_ranges = bool(wanted.options or wanted.log_keys) or options.skip_bad_rows
     file = _with_keys(file, sources, readings, captions, check_ranges)
     can_skip = len(file.skipped) < len(file)
     if file.skipped and not (can_skip and options.skip_bad_rows):

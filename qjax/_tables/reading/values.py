@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax._declare import Choice
+from qjax._declare import Choice, Durations, Instants
 from qjax._engine import AnyModel
 from qjax._tables.cells import Uncalculated, cell_text, is_all_text, is_error_value, object_array
 from qjax._tables.formats.number_formats import GENERAL, parse_format
@@ -17,13 +17,15 @@ from qjax._tables.literals import parse_value
 from qjax._tables.meanings import declaration_of, may_be_time
 from qjax._tables.quantities import SHORT_DURATION, quantity, short_duration
 from qjax._tables.reading.numerals import Numerals
-from qjax._tables.units import warn
+from qjax._tables.reading.stamps import holds_dates, read_stamps
+from qjax._tables.units import UNITS, warn
 
 BARE, PER_CENT, SECONDS, UNREAD = range(4)
 """What a cell says of its own unit: nothing, that it is per cent, that it is a duration, or it holds no number."""
 
 _LIST_OR_LAW = re.compile(r"[\[{]|[A-Za-z.]+\(")
 _STATED_FORM = re.compile(r"(?<![\w:])(mm?:ss|hh?:mm)(?![\w:])")
+_WITH_UNIT = re.compile(r"(?P<number>.*\d)\s*(?P<unit>[nuµμm]?s|min|h)")
 _TIMES = datetime.time | datetime.timedelta
 
 
@@ -66,6 +68,9 @@ class ColumnReader:
         """Return the values of a column. `formats` has the number format of each cell of a workbook."""
         if isinstance(declaration_of(self.function, self.key), Choice):
             return ColumnValues(object_array(cell_text(c).lower() for c in cells), np.full(len(cells), UNREAD), {})
+        if isinstance(declaration_of(self.function, self.key), Instants) and holds_dates(cells):
+            seconds, complaints = read_stamps(cells, self.caption)
+            return ColumnValues(seconds, np.full(len(cells), SECONDS), complaints)
         forms = np.full(len(cells), BARE)
         if cells.dtype != object:
             return ColumnValues(cells.astype(float), forms, {})
@@ -115,6 +120,10 @@ class ColumnReader:
             return build_value(self.key, parse_value(cell)), UNREAD
         if ":" in cell:
             return self._seconds(cell), SECONDS
+        with_unit = _WITH_UNIT.fullmatch(cell)
+        if with_unit and isinstance(declaration_of(self.function, self.key), Durations):
+            numerator, denominator = UNITS[re.sub("[µμ]", "u", with_unit["unit"])]
+            return self.numerals.read(with_unit["number"]) * numerator / denominator, SECONDS
         return self.numerals.read(cell), PER_CENT if cell.endswith(("%", "％")) else BARE
 
     def _from_typed(self, cell: Any, shown_as: str) -> tuple[Any, int]:

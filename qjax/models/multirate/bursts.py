@@ -42,19 +42,18 @@ class _Weights(NamedTuple):
     """What the recursion keeps of a link that ends at some state n. Each weight is divided by q(0) + ... + q(n)."""
 
     window: Array
-    """(lag, ...): q(n), q(n − 1), and so on, as far back as the largest demand."""
-    seen: list[Array]
-    """For each class, (lag, ...): s(n), s(n − 1), and so on, as far back as its demand."""
-    seen_totals: list[Array]
-    """For each class, s(0) + ... + s(n)."""
+    """(lag, ...): the last weights up to q(n), as many as the largest demand, with the oldest first."""
+    seen: Array
+    """(class, lag, ...): the last weights up to s(n), as many as the class's demand, and then zeros."""
+    seen_totals: Array
+    """(class, ...): s(0) + ... + s(n)."""
     occupied: Array
     """The mean number of units in service."""
 
 
-def _pushed(window: Array, kept: Array, new: Array) -> Array:
-    """Return a window (lag, ...) with `new` at its head, and its older entries times `kept` behind that."""
-    older = jnp.pad(window[:-1], [(1, 0)] + [(0, 0)] * (window.ndim - 1))
-    return jnp.where(lax.broadcasted_iota(jnp.int32, window.shape, 0) == 0, new, older * kept)
+def _without_oldest(window: Array, axis: int) -> Array:
+    """Return a window with each entry one place earlier along `axis`, and a zero at its end."""
+    return lax.pad(window, jnp.zeros(()), [(-1, 1, 0) if i == axis else (0, 0, 0) for i in range(window.ndim)])
 
 
 def _recur(
@@ -69,29 +68,30 @@ def _recur(
     # Both sides of the recursion are scaled down where a rate times its demand could overflow.
     huge = float(precision().max) ** 0.5
     scale = jnp.where(first_rates.max(0) > huge, 1 / huge, 1.0)
-    unit_rates = [first_rates[i] * scale * lag for i, lag in enumerate(lags)]
+    width, over_lanes = max(lags), (1,) * len(lanes)
+    demands = np.reshape(lags, (-1, 1, *over_lanes))
+    places = np.arange(width).reshape(-1, *over_lanes)
+    unit_rates = first_rates * scale * demands[:, 0]
 
     def add_state(link: _Weights, state: tuple[Array, Array]) -> tuple[_Weights, tuple[Array, ...]]:
         """Return the link with the state n added, and the results of a capacity of n."""
         n, share = state
-        inflow = sum(rate * seen[-1] for rate, seen in zip(unit_rates, link.seen, strict=True))
-        inflow = jnp.where(n == 0, 1.0, inflow)  # the empty state starts the recursion
+        inflow = jnp.where(n == 0, 1.0, (unit_rates * link.seen[:, 0]).sum(0))  # the empty state starts the recursion
         per_flow = ratio(1.0, inflow + n * scale)
         new, kept = inflow * per_flow, n * scale * per_flow
-        new_seen = [share[i] * new + slopes[i] * seen[-1] * kept for i, seen in enumerate(link.seen)]
+        new_seen = share * new + slopes * link.seen[:, 0] * kept
         link = _Weights(
-            window=_pushed(link.window, kept, new),
-            seen=[_pushed(seen, kept, head) for seen, head in zip(link.seen, new_seen, strict=True)],
-            seen_totals=[total * kept + head for total, head in zip(link.seen_totals, new_seen, strict=True)],
+            window=jnp.where(places == width - 1, new, _without_oldest(link.window, 0) * kept),
+            seen=jnp.where(places == demands - 1, new_seen[:, None], _without_oldest(link.seen, 1) * kept),
+            seen_totals=link.seen_totals * kept + new_seen,
             occupied=link.occupied * kept + n * new,
         )
-        time = jnp.stack([link.window[:lag].sum(0) for lag in lags])
-        traffic = jnp.stack([seen.sum(0) for seen in link.seen])
-        return link, (time, ratio(traffic, jnp.stack(link.seen_totals), 1.0), traffic, link.occupied)
+        time = jnp.where(places >= width - demands, link.window, 0.0).sum(1)
+        traffic = link.seen.sum(1)
+        return link, (time, ratio(traffic, link.seen_totals, 1.0), traffic, link.occupied)
 
-    zeros = jnp.zeros(lanes)
-    seen = [jnp.zeros((lag, *lanes)) for lag in lags]
-    no_states = _Weights(jnp.zeros((max(lags), *lanes)), seen, [zeros] * len(lags), zeros)
+    own_shapes = (width,), (len(lags), width), (len(lags),), ()
+    no_states = _Weights(*(jnp.zeros(shape + lanes) for shape in own_shapes))
     return scan(add_state, no_states, (jnp.arange(len(shares), dtype=float), shares))[1]  # type: ignore[no-any-return]
 
 
@@ -115,8 +115,9 @@ def _at_all_capacities(*, loads: Array, peakedness: Array, demands: tuple[int, .
 def _operations(capacity: int, demands: tuple[int, ...], values: Mapping[str, Array]) -> float:
     """Return about how many operations one link takes."""
     has_smooth_class = np.any(np.asarray(values.get("peakedness", 1.0)) < 1)
-    convolutions = sum(5 * capacity**2 / demand for demand in sorted(demands)[1:]) if has_smooth_class else 0
-    return capacity * 2 * sum(min(demand, capacity) for demand in demands) + convolutions
+    count = len(demands)
+    convolutions = (count - 1) * count * 2 * capacity**2 / sorted(demands)[1] if has_smooth_class and count > 1 else 0
+    return capacity * count * min(max(demands), capacity) + convolutions
 
 
 @model(
@@ -129,7 +130,7 @@ def _operations(capacity: int, demands: tuple[int, ...], values: Mapping[str, Ar
     tuning=Tuning(block_factor=8, least_block=64),
     all_sizes=AllSizes("capacity", _at_all_capacities, cost=lambda: 2),
     example={"loads": [6.0, 1.5], "peakedness": [3.0, 0.8], "demands": [1, 4], "capacity": 20},
-    footprint=lambda capacity, demands: (capacity + 1) * (5 * len(demands) + 4),
+    footprint=lambda capacity, demands: (capacity + 1) * (6 * len(demands) + 4),
     operations=_operations,
 )
 def bursty(*, loads: Array, peakedness: Array, demands: tuple[int, ...], capacity: Extent) -> BurstyLink:

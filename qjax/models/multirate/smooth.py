@@ -25,33 +25,39 @@ def _class_law(load: Array, peakedness: Array, max_calls: int) -> tuple[Array, A
     return jnp.pad(log_weights, (1, 0)), jnp.where(calls == 0, 1.0, shares)
 
 
-def _with_class(link: Array, log_weights: Array, shares: Array, demand: int) -> Array:
-    """Return a link with one more class, which has these `log_weights` and rate `shares` by its number of calls.
+def _with_class(link: Array, added: tuple[Array, Array, Array, Array]) -> tuple[Array, None]:
+    """Return a link with one more class, which `added` describes: its number, its demand, and its `_class_law`.
 
-    A link is (1 + class, state): the log weight of each state, and then each class's mean share in that state.
+    A link is (state, 1 + class): the log weight of each state, and then each class's mean share in that state.
     """
-    reach = (len(log_weights) - 1) * demand
-    padded = jnp.pad(link, [(0, 0), (reach, 0)], constant_values=LOG_ZERO).at[1:, :reach].set(0.0)
+    number, demand, log_weights, shares = added
+    is_added = jnp.arange(link.shape[1] - 1) == number
 
     @jax.checkpoint
     def at_state(n: Array) -> Array:
-        others = lax.dynamic_slice_in_dim(padded, n, reach + 1, axis=1)[:, ::demand]  # at n − x × demand, x falling
-        terms = others[0] + log_weights[::-1]
+        units_of_others = n - demand * jnp.arange(len(shares))
+        others = link[jnp.maximum(units_of_others, 0)]
+        terms = jnp.where(units_of_others >= 0, others[:, 0] + log_weights, -jnp.inf)
         greatest = lax.stop_gradient(terms.max())
         weights = jnp.exp(terms - greatest)
         total = weights.sum()
-        means = (jnp.vstack([others[1:], shares[::-1]]) * weights).sum(1) / total
+        means = (jnp.where(is_added, shares[:, None], others[:, 1:]) * weights[:, None]).sum(0) / total
         return jnp.append(greatest + jnp.log(total), means)
 
-    return lax.map(at_state, jnp.arange(link.shape[1])).T  # type: ignore[no-any-return]
+    return lax.map(at_state, jnp.arange(len(link))), None
 
 
 def rate_shares(loads: Array, peakedness: Array, demands: tuple[int, ...], capacity: int) -> Array:
     """Return E[λ(x) | n busy units]/λ(0), with axes (n from 0 to `capacity`, class). Only smooth classes' count."""
-    first, *later = order = np.argsort(demands).tolist()  # the smallest demand has the most states, and is free
-    laws = [_class_law(loads[i], peakedness[i], capacity // demand) for i, demand in enumerate(demands)]
-    unreached = jnp.zeros((2, capacity + 1)).at[0].set(LOG_ZERO)
-    link = unreached.at[:, :: demands[first]].set(jnp.stack(laws[first]))
-    for i in later:
-        link = _with_class(link, *laws[i], demands[i])
-    return link[1 + np.argsort(order)].T
+    order, units = np.argsort(demands), np.array(demands)
+    first, later = order[0], order[1:]  # the first class needs no convolution, so it is the one with the most states
+    log_weights, shares = jax.vmap(_class_law, (0, 0, None))(loads, peakedness, capacity // demands[first])
+    alone = jnp.column_stack([log_weights[first], shares.T])
+    unreached = jnp.zeros((capacity + 1, 1 + len(demands))).at[:, 0].set(LOG_ZERO)
+    link = unreached.at[:: demands[first]].set(alone)
+    if len(later):
+        counts = capacity // demands[later[0]] + 1
+        link, _ = lax.scan(
+            _with_class, link, (later, units[later], log_weights[later, :counts], shares[later, :counts])
+        )
+    return link[:, 1:]
