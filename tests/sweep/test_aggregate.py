@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax import Array
 
 import qjax
 from qjax import SweepWarning
@@ -139,7 +140,7 @@ def test_points_that_need_a_costlier_method(monkeypatch):
     monkeypatch.setattr(registry, "declared", dict(registry.declared))
 
     @model("test.rough", x=Number("a rate"), y=Number("another"), efforts=Efforts(2))
-    def rough(*, x, y, effort):
+    def rough(*, x, y, effort) -> Attempt[Array]:
         return Attempt(x * y if effort else jnp.minimum(x, 2) * y, jnp.where(x > 2, 1, 0))
 
     grid = {"x": np.array([1.0, 5, 2, 7]), "y": np.array([1.0, 2, 3])}
