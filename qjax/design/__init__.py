@@ -1,12 +1,8 @@
 """Dimensioning: the sizes, loads and policies at which a model meets its limits.
 
-Every search takes three steps. It reads the user's arguments into `Problems`: a model, the values that all problems
-share, and a row for each problem, with bad rows skipped. It reads the user's limits into `Limits`, which turn metrics
-into an *excess* that is positive where a limit fails. Then it tries values for the keys that it decides, until no
-excess is left, and returns a `Design` with the model's own result at that decision. `smallest` and `largest` try values
-along one `Line`; the others follow a gradient (`descent.py`) and then try whole neighbours. All rows are evaluated by
-`qjax._engine`. So a new search is one function: call `read_problems`, evaluate trials inside `watching`, and return a
-subclass of `Design`. `required` and `admissible` stand apart: they are pure JAX functions, which can be differentiated.
+Each public function is in `tasks/`. It reads its arguments and limits with `problems/`, searches one number with
+`line/` or many with `descent/`, and returns a result of `reports/`. `required` and `admissible` are pure JAX functions,
+which can be differentiated; the others need concrete values.
 """
 
 from qjax._errors import DesignWarning

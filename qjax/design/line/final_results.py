@@ -47,9 +47,8 @@ def _shapes_at_greatest_sizes(model: Model, trials: Trials, numbers: np.ndarray)
     problems, rows = trials.problems, np.arange(len(numbers))
     columns = problems.rows_of(rows, trials.argument(rows, numbers))
     kinds = {key: model.parameters[keys.root(key)] for key in columns}
-    sizes = {
-        key: columns[key] for key, kind in kinds.items() if kind.static or (isinstance(kind, Size) and kind.bounds)
-    }
+    shaping = [key for key, kind in kinds.items() if kind.static or (isinstance(kind, Size) and kind.bounds)]
+    sizes = {key: columns[key] for key in shaping}
     return metric_shapes(model, model.read(keys.greatest(problems.values, sizes))) if sizes else problems.shapes
 
 

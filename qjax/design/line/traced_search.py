@@ -58,9 +58,8 @@ def _narrowed(
     """
     low, high = span
     eps, tiny = float(precision().eps), float(precision().tiny)
-    resolution = Resolution(
-        relative=eps**0.75, absolute=max(2 * tiny, -low * eps)
-    )  # the last line adds the other digits
+    # A straight line between ends this close supplies the remaining digits.
+    resolution = Resolution(relative=eps**0.75, absolute=max(2 * tiny, -low * eps))
 
     def unfinished(state: _Narrowing) -> Array:
         return wanted & (state.bracket.is_wide(resolution) | (state.trials == 0)) & (state.trials < _MAX_TRIALS)
