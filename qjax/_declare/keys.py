@@ -21,7 +21,11 @@ def root(key: str) -> str:
 def _child(value: Any, step: str, key: str) -> tuple[Any, Any]:
     """Return the name or index that `step`, one part of the dotted `key`, selects in `value`, and what stands there."""
     if isinstance(value, Table) and step.isdecimal():
-        raise ValueError(f"key {key!r}: one entry of a table cannot vary alone, since the table must sum to 1")
+        whole = key.rpartition(".")[0] + ".probabilities"
+        raise ValueError(
+            f"key {key!r}: one entry of a table cannot vary alone, since the table must sum to 1. To set them all, "
+            f"give the columns or the rows for {whole!r}"
+        )
     if isinstance(value, Law):
         value = value.parameters
     elif hasattr(value, "_asdict"):

@@ -1,12 +1,13 @@
 """Converts the columns of a table in Python to the units that a model takes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from qjax._engine import as_model
 from qjax._tables import units
+from qjax._tables.blanks import read_blanks
 from qjax._tables.meanings import is_share
 from qjax._tables.quantities import quantities
 from qjax._tables.sources import ColumnSource
@@ -44,6 +45,22 @@ class Converter:
         if source.unit is None and numbers.ndim == 1:
             self._skip_per_cent(key, source.header, numbers, bare, rows_at)
         return numbers
+
+    def with_blanks_read(
+        self, sources: Mapping[str, ColumnSource], values: Mapping[str, np.ndarray], start: int
+    ) -> dict[str, np.ndarray]:
+        """Return the values of one layer of a table, which begins at row `start`, with 0 in each gap that means 0."""
+        concerned = [key for key in values if key in ("calls", "handle_time") or sources[key].blank == 0]
+        numbers = {key: quantities(values[key]) for key in concerned}
+        numbers = {key: column for key, column in numbers.items() if column.ndim == 1 and column.dtype.kind in "iuf"}
+        blanks = read_blanks(sources, numbers, {key: np.isnan(column) for key, column in numbers.items()})
+        for row in blanks.undeclared.tolist():
+            remedy = {"calls": {"header": sources["calls"].header, "blank": 0}}
+            self.skipped[start + row] = (
+                f"calls must be a number, got nan. If that means no calls, pass columns={remedy}"
+            )
+        filled = {key: np.where(rows, 0, numbers[key]) for key, rows in blanks.zeros.items() if rows.any()}
+        return {**values, **filled}
 
     def _skip_per_cent(
         self, key: str, header: str, values: np.ndarray, bare: np.ndarray, rows_at: Sequence[int]

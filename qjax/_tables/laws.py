@@ -50,9 +50,15 @@ def flatten(table: Mapping[str, Any], is_leaf: Callable[[dict[str, Any]], bool] 
     return flat
 
 
-def _candidates(swept_values: Any) -> Sequence[Any]:
-    """Return the values of a swept parameter to try in a law: its first and, if it is numeric, its two extremes."""
-    column = np.asarray(swept_values)
+def _candidates(key: str, swept: Mapping[str, Any]) -> Sequence[Any]:
+    """Return the values of a swept parameter to try in a law: its first and, if it is numeric, its two extremes.
+
+    For a vector that is swept entry by entry there is one, of equal shares. If the key is not swept there are none.
+    """
+    if key not in swept:
+        entries = sum(name.rpartition(".")[0] == key for name in swept)
+        return [np.ones(entries) / entries] if entries else []
+    column = np.asarray(swept[key])
     if column.dtype.kind not in "iuf":
         return [column[0]]
     return column[0], np.fmax.reduce(column), np.fmin.reduce(column)
@@ -67,11 +73,12 @@ def _law(key: str, given: dict[str, Any], swept: Mapping[str, Any]) -> dist.Law:
     accepted = inspect.signature(maker).parameters
     check_keys(given, accepted, f"{key} ({maker.__name__})")
     absent = [name for name, p in accepted.items() if name not in given and p.default is p.empty]
-    missing = [name for name in absent if f"{key}.{name}" not in swept]
+    candidates = {name: _candidates(f"{key}.{name}", swept) for name in absent}
+    missing = [name for name in absent if not len(candidates[name])]
     if missing:
         raise ValueError(f"{key}: {maker.__name__} needs {' and '.join(missing)}")
     errors = []
-    for borrowed in itertools.product(*(_candidates(swept[f"{key}.{name}"]) for name in absent)):
+    for borrowed in itertools.product(*candidates.values()):
         try:
             return maker(**given, **dict(zip(absent, borrowed, strict=True)))
         except ValueError as error:

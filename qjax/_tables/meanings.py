@@ -3,9 +3,12 @@
 import difflib
 import inspect
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from qjax._declare import Field, LawPerClass, Number, Parameter, Size, Static, keys
+import numpy as np
+
+from qjax._declare import Field, LawOf, LawPerClass, Number, Parameter, Size, Static, keys
 from qjax._engine import AnyModel
 from qjax._numerics.ranges import NON_NEGATIVE, PROBABILITY, REAL, Range
 
@@ -20,6 +23,8 @@ _OPTION_RANGES = {
     "installed": NON_NEGATIVE,
     "weights": REAL,
 }
+
+_VECTORS_IN_LAWS = ("probabilities", "values", "weights", "shares", "block_rates")
 
 
 def declaration_of(function: AnyModel, key: str) -> Parameter | None:
@@ -56,6 +61,12 @@ def is_share(function: AnyModel, key: str) -> bool:
     return allowed is not None and (allowed.low, allowed.high) == (0, 1)
 
 
+def may_be_infinite(function: AnyModel, key: str, infinity: float) -> bool:
+    """Return whether a key takes this infinity, as `patience` takes +inf. A plain function may take any."""
+    allowed = range_of(function, key)
+    return not function.is_declared if allowed is None else bool(allowed.holds(np.float64(infinity)))
+
+
 def may_be_time(function: AnyModel, key: str) -> bool:
     """Return whether a key can hold a length of time. A count, a traffic, a rate and a share cannot."""
     declared = declaration_of(function, key)
@@ -64,13 +75,16 @@ def may_be_time(function: AnyModel, key: str) -> bool:
     return not (is_count or key.endswith("_rate") or is_share(function, key))
 
 
-def holds_one_number(function: AnyModel, key: str, known_vectors: Collection[str] | None) -> bool:
-    """Return whether a key takes one number for a row, and not a vector with an entry for each class.
+def holds_one_number(
+    function: AnyModel, key: str, fixed: Mapping[str, Any] | None = None, stacks: bool = False
+) -> bool:
+    """Return whether a key takes one number for a row, and not a vector with an entry for each class or band.
 
     Args:
         function: a model or a plain function.
         key: an argument or an option, or a part of one.
-        known_vectors: the only arguments of a plain function that can be set entry by entry, or None if any can.
+        fixed: the values that all rows share, if they are known. They show the shape of a part of an argument.
+        stacks: the answer for a plain function's argument that is neither annotated nor fixed.
     """
     root, *steps = key.split(".")
     indices = sum(step.isdecimal() for step in steps)
@@ -80,18 +94,21 @@ def holds_one_number(function: AnyModel, key: str, known_vectors: Collection[str
         metric = _metric_of(function, key)
         return indices >= len(metric.axes) if metric else indices > 0
     declared = declaration_of(function, key)
-    if isinstance(declared, LawPerClass):
-        return len(steps) > 1
+    if isinstance(declared, LawOf):
+        in_law = steps[1:] if isinstance(declared, LawPerClass) else steps
+        return bool(in_law) and in_law[-1] not in _VECTORS_IN_LAWS  # a law given as a table has entries too
     if isinstance(declared, Static):
         return indices >= bool(declared.axis)
     if hasattr(declared, "axes"):
         return indices >= len(getattr(declared, "axes", ()))
-    if declared is not None or steps:
-        return bool(steps)  # a law given as a table has entries, and its parameter has none
+    if steps:
+        return root not in (fixed or {}) or np.ndim(keys.get(fixed or {}, key)) == 0
+    if declared is not None:
+        return False
     annotation = getattr(function, "annotations", {}).get(root)
     if annotation:
         return annotation in (int, float)
-    return known_vectors is not None and root not in known_vectors
+    return stacks and root not in (fixed or {})
 
 
 def likely_meant(header: str, names: Sequence[str]) -> str | None:

@@ -20,6 +20,7 @@ from qjax._tables.sources import (
     ColumnSource,
     Sources,
     for_headers,
+    layers_of,
     listed,
     only_stacked,
     read_sources,
@@ -135,7 +136,10 @@ def _only_counts(index: Any) -> bool:
 def _with_text_headers(entry: Any, headers: Collection[str]) -> Any:
     """Return an entry of `columns=` with every header as text. A DataFrame's headers may be numbers or tuples."""
     if isinstance(entry, Mapping):
-        return {name: part if name == "unit" else _with_text_headers(part, headers) for name, part in entry.items()}
+        return {
+            name: part if name in ("unit", "blank") else _with_text_headers(part, headers)
+            for name, part in entry.items()
+        }
     if isinstance(entry, str) or not hasattr(entry, "__len__") or str(entry) in headers:
         return str(entry)
     return [_with_text_headers(part, headers) for part in entry]
@@ -159,13 +163,16 @@ def _assemble(
     layers = stacked_headers(sources)
     length = len(next(iter(columns.values())))
     starts = [length * layer for layer in range(max(len(layers), 1))]
-    values = {}
+    by_layer: list[dict[str, np.ndarray]] = [{} for _ in starts]
     for key, entry in sources.items():
         if isinstance(entry, list):
             parts = [converter.values(key, s, columns[s.header], [at]) for s, at in zip(entry, starts, strict=True)]
         else:
             parts = [converter.values(key, entry, columns[entry.header], starts)] * len(starts)
-        values[key] = joined_columns(parts)
+        for layer, part in zip(by_layer, parts, strict=True):
+            layer[key] = part
+    by_layer = list(map(converter.with_blanks_read, layers_of(sources), by_layer, starts))
+    values = {key: joined_columns([layer[key] for layer in by_layer]) for key in sources}
 
     names = {}
     for name in [name for name in columns if name not in only_stacked(sources)]:
@@ -236,10 +243,9 @@ def read_table(
 
     has_own_period = "period" in columns or "period" in (headers or {})
     converter = Converter(function, None if has_own_period else (fixed or {}).get("period"))
-    # A search builds a plain function's vector from its entries. A sweep changes only one that is fixed.
-    vectors = None if set(arguments) & set(OPTIONS) else fixed or ()
+    is_sweep = not set(arguments) & set(OPTIONS)
     entries = {key: _with_text_headers(entry, columns) for key, entry in (headers or {}).items()}
-    is_one_number = functools.partial(holds_one_number, converter.function, known_vectors=vectors)
+    is_one_number = functools.partial(holds_one_number, converter.function, fixed=fixed, stacks=is_sweep)
     given = for_headers(read_sources(entries, classes, is_one_number), list(columns), is_one_number)
     for key in given:
         if keys.root(key) not in arguments:
@@ -264,6 +270,7 @@ def read_table(
         table = dataclasses.replace(table, index=index[rows] if table.stacked else index)
     converter.times.warn_if_unlike()
     if "handle_time" in arguments:
-        load = {key: quantities(column) for key, column in table.columns.items() if key in ("calls", "handle_time")}
-        units.note_calls_without_time(load, lambda row: row if table.index is None else table.index[row])
+        numbers = {key: quantities(column) for key, column in table.columns.items() if key in arguments}
+        units.note_calls_without_time(numbers, lambda row: row if table.index is None else table.index[row])
+        converter.times.warn_if_out_of_scale({**(fixed or {}), **numbers})
     return table

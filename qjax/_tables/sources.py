@@ -19,6 +19,8 @@ class ColumnSource(NamedTuple):
     header: str
     unit: str | None = None
     """The unit that the user has declared for its plain numbers: a key of `UNITS`."""
+    blank: float | None = None
+    """0 if the user has declared that an empty cell means 0."""
 
 
 Sources = dict[str, ColumnSource | list[ColumnSource]]
@@ -31,7 +33,7 @@ def listed(entry: ColumnSource | list[ColumnSource]) -> list[ColumnSource]:
 
 
 def _is_description(value: Any) -> bool:
-    return isinstance(value, Mapping) and bool(value.keys() & {"header", "unit"})
+    return isinstance(value, Mapping) and bool(value.keys() & set(ColumnSource._fields))
 
 
 def _dotted(table: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -43,19 +45,24 @@ def _dotted(table: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield f"{prefix}{name}", value
 
 
-def _parse(key: str, value: Any, unit: str | None = None) -> ColumnSource | list[ColumnSource]:
+def _parse(
+    key: str, value: Any, unit: str | None = None, blank: float | None = None
+) -> ColumnSource | list[ColumnSource]:
     """Return the column or the list of columns that one entry names."""
     if isinstance(value, str):
-        return ColumnSource(value, unit)
+        return ColumnSource(value, unit, blank)
     if _is_description(value):
-        for name in value.keys() - {"header", "unit"}:
-            raise ValueError(f"{key}: " + unknown("key", name, ("header", "unit")))
+        for name in value.keys() - set(ColumnSource._fields):
+            raise ValueError(f"{key}: " + unknown("key", name, ColumnSource._fields))
         unit = value.get("unit", unit)
         if unit is not None and not (isinstance(unit, str) and unit in UNITS):
             raise ValueError(f"{key}: unknown unit {unit!r}. Choose from: {', '.join(UNITS)}.")
-        return _parse(key, value.get("header", key), unit)
+        blank = value.get("blank", blank)
+        if blank not in (None, 0) or isinstance(blank, bool):
+            raise ValueError(f"{key}: blank can only be 0, which reads an empty cell as 0; got {blank!r:.60}")
+        return _parse(key, value.get("header", key), unit, blank)
     if isinstance(value, list) and value:
-        return [source for entry in value for source in listed(_parse(key, entry, unit))]
+        return [source for entry in value for source in listed(_parse(key, entry, unit, blank))]
     raise ValueError(f"{key} must be {_FORMS}, got {value!r:.60}")
 
 
@@ -98,7 +105,7 @@ def for_headers(sources: Sources, headers: Sequence[str], holds_one_number: Call
             first, last = (_position(key, end, headers) for end in range_ends(entry.header))
             if first > last:
                 raise ValueError(f"{key}: in the table, {headers[first]!r} stands after {headers[last]!r}")
-            entry = [ColumnSource(header, entry.unit) for header in headers[first : last + 1]]
+            entry = [entry._replace(header=header) for header in headers[first : last + 1]]
         found |= _by_entry(key, entry, holds_one_number)
     lengths = {key: len(entry) for key, entry in found.items() if isinstance(entry, list)}
     if len(set(lengths.values())) > 1:
@@ -120,6 +127,14 @@ def stacked_headers(sources: Sources) -> list[str]:
         if isinstance(entry, list):
             return [source.header for source in entry]
     return []
+
+
+def layers_of(sources: Sources) -> list[dict[str, ColumnSource]]:
+    """Return the column of each key in each layer of a table. One that is not stacked has one layer."""
+    return [
+        {key: entry[layer] if isinstance(entry, list) else entry for key, entry in sources.items()}
+        for layer in range(max(len(stacked_headers(sources)), 1))
+    ]
 
 
 def only_stacked(sources: Sources) -> set[str]:

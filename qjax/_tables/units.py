@@ -12,6 +12,7 @@ from qjax._declare import Durations, keys
 from qjax._engine import AnyModel
 from qjax._errors import SweepWarning
 from qjax._tables.meanings import declaration_of, is_share, may_be_time, range_of
+from qjax._tables.quantities import quantity
 
 UNITS = {
     "ns": (1, 10**9),
@@ -35,6 +36,8 @@ _TIME_WORDS = {
 _PER_CENT = re.compile(r"[%％]|(?<![a-z])(per ?cent(age)?|pct|prozent)(?![a-z])", re.IGNORECASE)
 _USUAL_PERIODS = {"min": (5, 10, 15, 30), "s": (300, 600, 900, 1800, 3600)}
 _MAX_NAMED_ROWS = 5
+MAX_PERIODS = {"handle_time": 2, "within": 5, "patience": 5}
+"""For each time of a call centre, the most periods that it is likely to last."""
 
 
 def warn(message: str) -> None:
@@ -42,10 +45,14 @@ def warn(message: str) -> None:
     warnings.warn(message, SweepWarning, stacklevel=2)
 
 
-def declaration(key: str, header: str, unit: str) -> str:
-    """Return the line of `[columns]` that declares a column's unit."""
+def declaration(key: str, header: str | list[str], unit: str | None, blank: int | None = None) -> str:
+    """Return the line of `[columns]` that declares a column's unit, or what its empty cells mean."""
     name = json.dumps(key) if "." in key else key
-    return f'{name} = {{ header = {json.dumps(header, ensure_ascii=False)}, unit = "{unit}" }}'
+    stated = {
+        word: value for word, value in (("header", header), ("unit", unit), ("blank", blank)) if value is not None
+    }
+    entries = [f"{word} = {json.dumps(value, ensure_ascii=False)}" for word, value in stated.items()]
+    return f"{name} = {{ {', '.join(entries)} }}"
 
 
 def require_fitting_unit(function: AnyModel, key: str, unit: str | None) -> None:
@@ -126,6 +133,7 @@ class TimeUnits:
         self._function = function
         self._evidence = {"s": f"{fixed_durations[0]} is a duration, read in s"} if fixed_durations else {}
         self._remedies: list[str] = []
+        self._undeclared: dict[str, str] = {}  # the header of each key whose numbers name no unit
         for unit, usual in _USUAL_PERIODS.items():
             if isinstance(period, int | float) and period in usual and "period" not in fixed_durations:
                 self._evidence.setdefault(unit, f"a period of {period:g} is usually in {unit}")
@@ -140,6 +148,8 @@ class TimeUnits:
         plain_numbers = len(plain) > 0
         if not may_be_time(self._function, key) or unit == "%":
             return
+        if plain_numbers and not unit:
+            self._undeclared[key] = header
         if unit or len(seconds):
             self._evidence.setdefault("s", f"{header!r} is read in s")
         if not unit and np.any(seconds > 0):
@@ -169,6 +179,33 @@ class TimeUnits:
             warn(
                 f"the times are in different units: {' and '.join(self._evidence.values())}. They must all be in one "
                 f"unit, and a header converts nothing. {remedy}"
+            )
+
+    def warn_if_out_of_scale(self, values: Mapping[str, Any]) -> None:
+        """Warn if a time in `values` lasts so many periods that one of the two must be in another unit.
+
+        Nothing is said if `warn_if_unlike` has named the units already.
+        """
+        numbers = {key: np.asarray(quantity(values.get(key))) for key in ("period", *MAX_PERIODS)}
+        numbers = {key: x for key, x in numbers.items() if x.ndim <= 1 and x.dtype.kind in "iuf"}
+        if len(self._evidence) > 1 or "period" not in numbers:
+            return
+        for key in [key for key in MAX_PERIODS if key in numbers]:
+            times, periods = np.broadcast_arrays(np.atleast_1d(numbers[key]), numbers["period"])
+            too_long = np.isfinite(times) & (times > MAX_PERIODS[key] * periods) & (periods > 0)
+            if not too_long.any() or not (key == "handle_time" or key in self._undeclared):
+                continue
+            time, period = times[too_long][0], periods[too_long][0]
+            remedy = "Give all times in one unit"
+            if period < min(_USUAL_PERIODS["s"]) and "period" in self._undeclared:
+                line = declaration("period", self._undeclared["period"], "min")
+                remedy = f"If the period is in minutes, declare it under [columns]: {line}"
+            elif period >= min(_USUAL_PERIODS["s"]) and key in self._undeclared:
+                line = declaration(key, self._undeclared[key], "ms")
+                remedy = f"If it is in milliseconds, declare it under [columns]: {line}"
+            warn(
+                f"a {key} of {time:.10g} is {time / period:,.0f} times the period of {period:.10g}, so the two are "
+                f"likely in different units, and the results then wrong. {remedy}"
             )
 
 

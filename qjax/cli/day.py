@@ -9,6 +9,7 @@ from qjax._declare import Field
 from qjax._errors import SweepWarning
 from qjax._tables.plots import RowSeries, rows_figure
 from qjax._tables.times import find_times
+from qjax._tables.units import MAX_PERIODS
 from qjax.cli.plots import label_texts, row_series
 from qjax.cli.scenario import Scenario
 from qjax.models.erlang import call_centre_day
@@ -80,6 +81,8 @@ def note_steady_times(given: Scenario, decided: dict[str, Any] | None = None) ->
     if times is None or not times.has_clock or times.regularity() < 0.5:
         return
 
+    if np.any(handle_share > MAX_PERIODS["handle_time"]):
+        return  # the reader of the file has named the likelier cause, which is a wrong unit
     if overloaded.any():
         first = times.names[overloaded.argmax()]
         cause = f"the interval at {first} is overloaded ({overloaded.sum():,} in all), and leaves a queue to the next"

@@ -139,7 +139,7 @@ def _column_option(option: str) -> tuple[str, Any]:
     key, equals, text = (part.strip() for part in option.partition("="))
     if not equals:
         raise ValueError(f"--column takes KEY=HEADER, as in --column 'load=Traffic (Erl)', got {key!r}")
-    if re.match(r"""\[\s*["'{]|\{\s*(header|unit)\s*=""", text):
+    if re.match(r"""\[\s*["'{]|\{\s*(header|unit|blank)\s*=""", text):
         with contextlib.suppress(tomllib.TOMLDecodeError):
             return key, tomllib.loads(f"entry = {text}")["entry"]
     return key, text
@@ -149,7 +149,7 @@ def _sources(table: Mapping[str, Any], options: Sequence[str], function: AnyMode
     """Return the columns of each key, from `[columns]` and then from each `--column`, which keeps a declared unit."""
 
     def is_one_number(key: str) -> bool:
-        return holds_one_number(function, key, None)
+        return holds_one_number(function, key)
 
     try:
         found = read_sources(table, classes, is_one_number)
@@ -158,7 +158,7 @@ def _sources(table: Mapping[str, Any], options: Sequence[str], function: AnyMode
     for key, entry in map(_column_option, options):
         earlier = found.get(numbered(key, classes))
         if isinstance(entry, str) and isinstance(earlier, ColumnSource):
-            entry = {"header": entry, "unit": earlier.unit}
+            entry = earlier._replace(header=entry)._asdict()
         found |= read_sources({key: entry}, classes, is_one_number)
     return found
 

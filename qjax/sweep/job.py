@@ -110,8 +110,9 @@ class Job:
         )
 
         options: dict[str, Any] = {"metrics": self.metrics, "gradients": self.gradients, "static": as_names(static)}
+        fixed = self._vectors_from_entries() | self.fixed
         with self.settings():
-            self.plan = Plan(self.function, self.fixed, self.space, self.inputs, judged=tuple(judged), **options)
+            self.plan = Plan(self.function, fixed, self.space, self.inputs, judged=tuple(judged), **options)
         if chunk_size:
             self.plan.chunk_box = self._box(chunk_size, in_order=False)
         # An output that shares its name with an input gets another.
@@ -151,6 +152,18 @@ class Job:
                 message = f"column {key!r} is not an argument and is only passed through. Did you mean {meant!r}?"
                 warnings.warn(message, SweepWarning, stacklevel=4)
         return inputs
+
+    def _vectors_from_entries(self) -> dict[str, np.ndarray]:
+        """Return a placeholder for each vector of a plain function that is given only entry by entry."""
+        if self.function.is_declared:
+            return {}
+        given = [*self.fixed, *self.inputs]
+        vectors = {name: keys.assembled(name, given) for name in sorted(set(map(keys.root, given)) - set(given))}
+        for name, vector in vectors.items():
+            parameter = self.function.__signature__.parameters.get(name)
+            if parameter and np.size(parameter.default) > vector.size:
+                raise ValueError(f"the keys set only a part of {name!r}, so {name!r} must be given as fixed")
+        return vectors
 
     def _require_known(self, keys_by_role: Mapping[str, Any]) -> None:
         for role, given in keys_by_role.items():

@@ -48,20 +48,44 @@ def test_text_files_give_the_clean_result(read, data):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "site"),
-    [("cp1252", site) for site in ("Zürich", "Jyväskylä", "São João", "Pont à Mousson", "Größe")]
-    + [("cp1251", site) for site in ("Москва", "Пн", "Київ", "Рівне", "Орёл")],
+    ("encoding", "sites"),
+    [
+        *(("cp1252", site) for site in ("Zürich", "Jyväskylä", "São João", "Größe", "Pont à Mousson;Orléans;Sète")),
+        *(("cp1251", site) for site in ("Москва", "Рівне", "Київ;Львів;Одеса")),
+        *(("cp1250", site) for site in ("Łódź", "Kraków;Gdańsk;Wrocław", "Plzeň;České Budějovice", "Győr;Pécs")),
+        *(("cp1253", site) for site in ("Αθήνα", "Άρτα;Ηράκλειο")),
+        ("iso8859-2", "Kraków;Łódź;Gdańsk;Śląsk"),
+        ("cp1254", "İstanbul;Eskişehir;Muğla"),
+        ("cp932", "東京;大阪;さいたま"),
+    ],
 )
-def test_a_guessed_code_page_is_announced(read, encoding, site):
-    data = CLEAN.replace("Zürich", site).encode(encoding)
+def test_a_code_page_is_guessed_from_a_few_labels_among_many_numbers_and_announced(read, encoding, sites):
+    labels = ["A"] * 30_000 + sites.split(";")
+    data = "".join(["site,load,servers\n", *(f"{label},12.5,20\n" for label in labels)]).encode(encoding)
     with pytest.warns(SweepWarning, match=f"read as {encoding}.*--encoding"):
-        assert read(data) == EXPECTED | {"site": ["007", site]}
-    assert read(data, encoding=encoding)["site"][1] == site
+        assert read(data)["site"] == labels
+    assert read(data, encoding=encoding)["site"] == labels
 
 
-def test_one_stray_byte_does_not_garble_a_utf8_file(read):
-    with pytest.warns(SweepWarning, match="not UTF-8"):
-        assert read(CLEAN.encode() + b"Malm\xf6,1,1\n")["site"][1:] == ["Zürich", "Malmö"]
+def test_a_byte_order_mark_overrules_the_stated_encoding_and_padding_is_no_text(read):
+    assert read(CLEAN.encode("utf-16"), encoding="cp1251") == EXPECTED
+    assert read(CLEAN.encode("utf-8-sig"), encoding="cp1251") == EXPECTED
+    assert read(CLEAN.encode() + bytes(100)) == EXPECTED
+
+
+@pytest.mark.parametrize("cell", ["NaN", "nan", "inf", "-inf", "1e999", '"[1, nan]"'])
+def test_a_cell_that_is_not_finite_is_refused(read, cell):
+    with pytest.raises(ValueError, match=r"row 3, column 'load': .* is not a (finite )?number"):
+        read(f"load,servers\n1,2\n{cell},2\n")
+
+
+def test_infinity_is_read_where_it_has_a_meaning_and_typed_cells_are_checked_too(read, tmp_path):
+    assert read("calls,patience\n1,inf\n", qjax.call_centre)["calls"] == [1]
+    with pytest.raises(ValueError, match="'inf' is not a finite number"):
+        read("demand.mean\ninf\n", qjax.resource.signals)
+    pd.DataFrame({"load": [1.0, float("inf"), None], "servers": 2}).to_parquet(tmp_path / "p")
+    with pytest.raises(ValueError, match="2 cells cannot be used"):
+        read()
 
 
 @pytest.mark.parametrize(

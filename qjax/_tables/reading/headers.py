@@ -71,7 +71,7 @@ class Wanted:
 
     def in_file(self, headers: Sequence[str]) -> "Wanted":
         """Return a copy for a file with these headers, in which each range of columns is spelt out."""
-        is_one_number = functools.partial(holds_one_number, self.function, known_vectors=None)
+        is_one_number = functools.partial(holds_one_number, self.function)
         return dataclasses.replace(self, columns=for_headers(self.columns, headers, is_one_number))
 
     def takes(self, key: str) -> bool:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax._tables import units
+from qjax._tables.blanks import read_blanks
 from qjax._tables.cells import cell_text
 from qjax._tables.formats import read_sheet
 from qjax._tables.formats.number_formats import parse_format
@@ -19,7 +20,7 @@ from qjax._tables.reading.numerals import Numerals
 from qjax._tables.reading.points_file import PointsFile, stack
 from qjax._tables.reading.values import BARE, PER_CENT, SECONDS, ColumnReader, ColumnValues, text_cells
 from qjax._tables.sheets import Sheet
-from qjax._tables.sources import ColumnSource, Sources, listed, only_stacked, stacked_headers
+from qjax._tables.sources import ColumnSource, Sources, layers_of, listed, only_stacked, stacked_headers
 
 _MAX_COMPLAINTS = 1000
 
@@ -175,24 +176,46 @@ def _with_key(
     return dataclasses.replace(file, headers=headers, values=all_values, shown=shown, forms=forms, skipped=skipped)
 
 
+def _with_blanks_read(
+    file: PointsFile, sources: Sources, layer: Mapping[str, ColumnSource], readings: Readings
+) -> dict[str, ColumnValues]:
+    """Return the values of each key in one layer of the file, with 0 in each empty cell that means 0."""
+    columns = {key: readings[key, source].head(len(file)) for key, source in layer.items()}
+    numbers = {key: column.values for key, column in columns.items() if column.values.dtype != object}
+    empty = {key: columns[key].empty_cells(file.cells[layer[key].header]) for key in numbers}
+    blanks = read_blanks(layer, numbers, empty)
+    if len(blanks.undeclared):
+        headers = [source.header for source in listed(sources["calls"])]
+        line = units.declaration("calls", headers if len(headers) > 1 else headers[0], None, blank=0)
+        calls = columns["calls"]
+        remedy = f"If that means no calls, say so under [columns]: {line}"
+        advised = {row: f"{calls.complaints[row]}. {remedy}" for row in blanks.undeclared.tolist()}
+        columns["calls"] = calls._replace(complaints=calls.complaints | advised)
+    return columns | {key: columns[key].with_zeros(rows) for key, rows in blanks.zeros.items()}
+
+
 def _with_keys(
     file: PointsFile, sources: Sources, readings: Readings, captions: Mapping[str, str], check_ranges: bool
 ) -> PointsFile:
     """Return the file with the values of all its keys, and with its stacked columns one below the other."""
 
-    def add(file: PointsFile, key: str, source: ColumnSource) -> PointsFile:
-        column = readings[key, source].head(len(file))
+    def add(file: PointsFile, key: str, source: ColumnSource, column: ColumnValues) -> PointsFile:
         return _with_key(file, key, source, column, captions[source.header], check_ranges)
 
-    for key, entry in sources.items():
-        if isinstance(entry, ColumnSource):
-            file = add(file, key, entry)
+    layers = layers_of(sources)
+    columns = [_with_blanks_read(file, sources, layer, readings) for layer in layers]
     titles = stacked_headers(sources)
-    layers = [file] * len(titles)
-    for key, entry in sources.items():
-        if isinstance(entry, list):
-            layers = [add(layer, key, source) for layer, source in zip(layers, entry, strict=True)]
-    return stack(layers, titles, only_stacked(sources)) if layers else file
+    # What an empty cell of calls or of handle times means depends on the other, which may be stacked.
+    by_layer = [
+        key for key in sources if isinstance(sources[key], list) or (titles and key in ("calls", "handle_time"))
+    ]
+    for key, source in layers[0].items():
+        if key not in by_layer:
+            file = add(file, key, source, columns[0][key])
+    files = [file] * len(layers)
+    for key in by_layer:
+        files = [add(one, key, layer[key], own[key]) for one, layer, own in zip(files, layers, columns, strict=True)]
+    return stack(files, titles, only_stacked(sources)) if titles else file
 
 
 def _report(reasons: Collection[str], can_skip: bool) -> str:
@@ -219,6 +242,7 @@ def _warn_of_doubts(
             seconds, plain = (column.values[column.forms == form].astype(float) for form in (SECONDS, BARE))
             times.add(key, source.header, captions[source.header], source.unit, seconds, plain)
     times.warn_if_unlike()
+    times.warn_if_out_of_scale(fixed | file.values)
     units.note_calls_without_time(file.values, lambda row: file.row_name(row).removeprefix("row "))
     hidden = np.intersect1d(sheet.hidden, file.numbers).tolist() if sheet.hidden else []
     if hidden:

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import math
 import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,11 +11,11 @@ import numpy as np
 
 from qjax._declare import Choice, Durations, Instants
 from qjax._engine import AnyModel
-from qjax._tables.cells import Uncalculated, cell_text, is_all_text, is_error_value, object_array
+from qjax._tables.cells import Uncalculated, cell_text, is_all_text, is_error_value, is_missing, object_array
 from qjax._tables.formats.number_formats import GENERAL, parse_format
 from qjax._tables.laws import build_value
 from qjax._tables.literals import parse_value
-from qjax._tables.meanings import declaration_of, may_be_time
+from qjax._tables.meanings import declaration_of, may_be_infinite, may_be_time
 from qjax._tables.quantities import SHORT_DURATION, quantity, short_duration
 from qjax._tables.reading.numerals import Numerals
 from qjax._tables.reading.stamps import holds_dates, read_stamps
@@ -26,6 +27,7 @@ BARE, PER_CENT, SECONDS, UNREAD = range(4)
 _LIST_OR_LAW = re.compile(r"[\[{]|[A-Za-z.]+\(")
 _STATED_FORM = re.compile(r"(?<![\w:])(mm?:ss|hh?:mm)(?![\w:])")
 _WITH_UNIT = re.compile(r"(?P<number>.*\d)\s*(?P<unit>[nuµμm]?s|min|h)")
+_NOTHING = ("", "-", "–", "—")
 _TIMES = datetime.time | datetime.timedelta
 
 
@@ -43,6 +45,18 @@ class ColumnValues(NamedTuple):
         """Return the values of the first `count` rows."""
         complaints = {row: complaint for row, complaint in self.complaints.items() if row < count}
         return ColumnValues(self.values[:count], self.forms[:count], complaints)
+
+    def empty_cells(self, cells: np.ndarray) -> np.ndarray:
+        """Return which of the column's `cells` are empty, or hold the dash that a report prints for nothing."""
+        empty = np.zeros(len(self.values), bool)
+        for row in self.complaints:
+            empty[row] = is_missing(cells[row]) or cell_text(cells[row]) in _NOTHING
+        return empty
+
+    def with_zeros(self, rows: np.ndarray) -> "ColumnValues":
+        """Return a copy with 0, and no complaint, where the mask `rows` is true."""
+        complaints = {row: complaint for row, complaint in self.complaints.items() if not rows[row]}
+        return ColumnValues(np.where(rows, 0.0, self.values), self.forms, complaints)
 
 
 def text_cells(cells: np.ndarray) -> np.ndarray:
@@ -73,7 +87,12 @@ class ColumnReader:
             return ColumnValues(seconds, np.full(len(cells), SECONDS), complaints)
         forms = np.full(len(cells), BARE)
         if cells.dtype != object:
-            return ColumnValues(cells.astype(float), forms, {})
+            numbers = cells.astype(float)
+            doubtful = np.flatnonzero(~np.isfinite(numbers)).tolist()
+            outcomes = {row: self._attempt(float(numbers[row]), GENERAL) for row in doubtful}
+            complaints = {row: complaint for row, (_, _, complaint) in outcomes.items() if complaint}
+            numbers[list(complaints)] = np.nan
+            return ColumnValues(numbers, forms, complaints)
         # Plain digits are read all at once, and the other cells one by one, but each distinct text only once.
         numbers = np.full(len(cells), np.nan)
         is_text = text_cells(cells)
@@ -106,9 +125,21 @@ class ColumnReader:
         """Return a cell's value, its form, and a complaint, which is empty if all is well."""
         try:
             value, form = self._from_text(cell) if isinstance(cell, str) else self._from_typed(cell, shown_as)
+            self._require_finite(cell, value)
         except (ValueError, OverflowError) as error:
             return np.nan, UNREAD, str(error)
         return value, form, ""
+
+    def _require_finite(self, cell: Any, value: Any) -> None:
+        """Raise a ValueError if a cell's value, or an entry of its list, is NaN or an infinity that the key refuses."""
+        if isinstance(value, list):
+            for entry in value:
+                self._require_finite(cell, entry)
+        elif isinstance(value, float) and not math.isfinite(value):
+            if math.isnan(value):
+                raise ValueError(f"{cell_text(cell)!r:.60} is not a number")
+            if not may_be_infinite(self.function, self.key, value):
+                raise ValueError(f"{cell_text(cell)!r:.60} is not a finite number")
 
     def _from_text(self, cell: str) -> tuple[Any, int]:
         """Return the value and the form (such as `PER_CENT`) of a text cell. Raise a ValueError if it has none."""
