@@ -7,7 +7,7 @@ import pytest
 from experiments.day import simulate_day
 from qjax import SweepWarning, call_centre_day, design
 from qjax._tables.points import Points
-from qjax.design.tasks.day.order import find_restarts
+from qjax.design.tasks.day.order import find_runs
 
 CALLS = np.array([15.0, 25, 30, 25, 19, 15])
 CENTRE = {"period": 900, "handle_time": 360, "within": 20}
@@ -105,7 +105,8 @@ def test_bad_input_is_named(changes, message):
 
 def restarts(times, period=1800.0):
     points = Points({"Start": np.array(times, object)})
-    return find_restarts(points, None, np.full(len(times), period), []).tolist()
+    firsts = [run[0] for run in find_runs(points, [], np.full(len(times), period), [])]
+    return [row in firsts for row in range(len(times))]
 
 
 def test_gaps_and_disorder_in_the_times_are_named():
@@ -122,3 +123,31 @@ def test_gaps_and_disorder_in_the_times_are_named():
         restarts(["08:00", "09:00", "08:30"])
     with pytest.raises(ValueError, match="15 min later, but the period is 1800"):
         restarts(["08:00", "08:15", "08:30"])
+
+
+@pytest.mark.parametrize("has_times", [True, False])
+def test_queues_whose_rows_alternate_are_each_carried_through_their_own(has_times):
+    table = pd.DataFrame({"Queue": ["sales", "help"] * 3, "calls": [90, 40, 90, 40, 20, 40]})
+    if has_times:
+        table["Start"] = np.repeat(["08:00", "08:30", "09:00"], 2)
+    centre = {"period": 1800, "handle_time": 600, "within": 20, "limits": {"service_level": 0.8}}
+    plan = design.day_staffing(**centre, points=table, restart_by="Queue")
+    assert plan.agents[::2].tolist() == [29, 36, 23]
+    assert plan.agents[1::2].tolist() == design.day_staffing([40, 40, 40], **centre).agents.tolist()
+
+
+def runs(*headers, **columns):
+    points = Points({name: np.array(cells.split(","), object) for name, cells in columns.items()})
+    return [run.tolist() for run in find_runs(points, headers, np.full(len(points), 3600.0), [])]
+
+
+def test_a_label_that_returns_goes_on_unless_its_times_say_otherwise():
+    assert runs("Q", Q="a,b,b,a,,c,b") == [[0, 3, 4], [1, 2, 6], [5]]
+    assert runs("Q", Q="a,a,b,b,a,a", At="8:00,9:00,8:00,9:00,10:00,11:00") == [[0, 1, 4, 5], [2, 3]]
+    assert runs("Q", Q="a,a,b,b,a,a", At="8:00,9:00,8:00,9:00,8:00,9:00") == [[0, 1], [4, 5], [2, 3]]
+    assert runs("Day", Day="Mon,Mon,Tue,Tue,Mon,Mon") == [[0, 1], [4, 5], [2, 3]]
+    assert runs("Q", "D", Q="a,b,a,b,a,b", D="1,1,1,1,2,2") == [[0, 2], [1, 3], [4], [5]]
+    with pytest.raises(ValueError, match="out of order: 9:00 is followed by 8:00"):
+        runs("Q", Q="a,b,a,b", At="9:00,9:00,8:00,8:00")
+    with pytest.warns(SweepWarning, match="no two rows have the same 'Q'"):
+        runs("Q", Q="a,b,c")

@@ -1,4 +1,7 @@
-"""Checks that the rows of a table are consecutive intervals, and finds the rows at which the queue starts empty."""
+"""Sorts the rows of a table into runs of consecutive intervals, and checks their times."""
+
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,13 +20,27 @@ def _texts(column: np.ndarray) -> list[str]:
     return ["" if is_missing(cell) else cell_text(cell).strip() for cell in column]
 
 
-def _changes(column: np.ndarray) -> np.ndarray:
-    """Return whether each row's label differs from the last one above it. An empty cell continues that label."""
-    changes, current = np.zeros(len(column), bool), ""
-    for row, text in enumerate(_texts(column)):
-        changes[row] = text not in ("", current)
-        current = text or current
-    return changes
+def _labels(column: np.ndarray) -> list[str]:
+    """Return each row's label as text. An empty cell continues the label above it."""
+    return list(itertools.accumulate(_texts(column), lambda above, text: text or above))
+
+
+def _queue_numbers(points: Points, restart_by: Sequence[str]) -> np.ndarray:
+    """Return a number for each row that is equal for the rows of one queue, and rises with each new queue."""
+    try:
+        columns = [points.label(header) for header in restart_by]
+    except ValueError as error:
+        raise ValueError(f"restart_by: {error}") from None
+    if points.stacked:
+        columns.append(points.columns[STACKED_HEADER])
+    if not columns:
+        return np.zeros(len(points), int)
+    numbers: dict[tuple[str, ...], int] = {}
+    queues = [numbers.setdefault(label, len(numbers)) for label in zip(*map(_labels, columns), strict=True)]
+    if restart_by and len(numbers) == len(points) > 2:
+        headers = " and ".join(map(repr, restart_by))
+        warn_caller(f"restart_by: no two rows have the same {headers}, so no queue is carried over", SweepWarning)
+    return np.array(queues)
 
 
 def _times_of(points: Points, keys: list[str]) -> RowTimes | None:
@@ -97,26 +114,35 @@ def _check_times(times: RowTimes, periods: np.ndarray, restarts: np.ndarray) -> 
     return np.append(False, closed)
 
 
-def find_restarts(points: Points, restart_by: str | None, periods: np.ndarray, keys: list[str]) -> np.ndarray:
-    """Return whether the queue starts anew in each row of a table. Gaps and disorder in its times are named.
+def _later_blocks(rows: np.ndarray, times: RowTimes) -> np.ndarray:
+    """Return whether each row begins a block whose label was used before at another time, as by last week's Monday.
 
-    `periods` has the length of each row, or NaN. `keys` are the names of the arguments and options that columns set.
+    `rows` are the positions in the table, sorted by queue, and `times` are in that order.
     """
-    restarts = np.arange(len(points)) == 0
-    if points.stacked:
-        restarts |= _changes(points.columns[STACKED_HEADER])
-    if restart_by is not None:
-        try:
-            changes = _changes(points.label(restart_by))
-        except ValueError as error:
-            raise ValueError(f"restart_by: {error}") from None
-        if len(points) > 2 and changes.all():
-            message = (
-                f"restart_by: {restart_by!r} changes in every row, so no queue is carried over. Sort the rows by it"
-            )
-            warn_caller(message, SweepWarning)
-        restarts |= changes
+    begins_block = np.append(True, np.diff(rows) != 1)
+    block = np.cumsum(begins_block)
+    is_long = np.bincount(block)[block] > 1
+    steps = times.steps()
+    follows_on = (steps > 0) & (steps < times.usual_step() + _CLOSED) & times.has_clock
+    return begins_block & is_long & np.append(False, is_long[:-1] & ~follows_on)
+
+
+def find_runs(points: Points, restart_by: Sequence[str], periods: np.ndarray, keys: list[str]) -> list[np.ndarray]:
+    """Return the positions of the rows in each run of consecutive intervals. Gaps and disorder in the times are named.
+
+    Args:
+        points: the table. The rows of several queues may alternate in it.
+        restart_by: the headers of the columns that tell queues or days apart.
+        periods: the length of each row, or NaN.
+        keys: the names of the arguments and options that columns set.
+    """
+    queues = _queue_numbers(points, restart_by)
+    rows = np.argsort(queues, kind="stable")
+    restarts = np.diff(queues[rows], prepend=-1) != 0
     times = _times_of(points, keys)
-    if times is not None and times.has_clock:
-        restarts |= _check_times(times, periods, restarts)
-    return restarts
+    if times is not None:
+        times = times._replace(names=[times.names[row] for row in rows], seconds=times.seconds[rows])
+        restarts |= _later_blocks(rows, times)
+        if times.has_clock:
+            restarts |= _check_times(times, periods[rows], restarts)
+    return np.split(rows, np.flatnonzero(restarts)[1:])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from qjax.design.problems.limits import TableLimits
 from qjax.design.problems.shrinkage import read_shrinkage, scheduled, without_bad_shrinkage
 from qjax.design.reports.progress import watching
 from qjax.design.reports.results import Design, History
-from qjax.design.tasks.day.order import find_restarts
+from qjax.design.tasks.day.order import find_runs
 from qjax.design.tasks.day.search import METRICS, SIGNS, staff_intervals
 from qjax.design.tasks.extremes import smallest
 from qjax.design.tasks.scope import in_float64
@@ -125,17 +125,21 @@ def _steady_agents(arguments: dict[str, np.ndarray], bounds: np.ndarray) -> np.n
     return np.asarray(smallest(call_centre, "agents", stated, arguments, progress=False).value, int)
 
 
-def _runs(problems: Problems, periods: np.ndarray, restart_by: str | None) -> list[np.ndarray]:
+def _runs(problems: Problems, periods: np.ndarray, restart_by: str | Sequence[str] | None) -> list[np.ndarray]:
     """Return the rows of each run of consecutive intervals, within which the queue is carried over."""
     layout = problems.layout
+    count = math.prod(layout.batch)
     if layout.points:
-        restarts = find_restarts(layout.points, restart_by, layout.shaped(periods), [*Interval._fields, *_OPTIONS])
+        headers = [] if restart_by is None else restart_by if isinstance(restart_by, list | tuple) else [restart_by]
+        runs = find_runs(layout.points, headers, layout.shaped(periods), [*Interval._fields, *_OPTIONS])
     elif restart_by is not None:
         raise ValueError("restart_by names a column of points, and there are no points")
     else:
-        restarts = np.arange(math.prod(layout.batch)) % layout.batch[-1] == 0
-    run_of_row = np.cumsum(restarts)[layout.kept]
-    return np.split(np.arange(layout.count), np.flatnonzero(np.diff(run_of_row)) + 1)
+        runs = list(np.arange(count).reshape(-1, layout.batch[-1]))
+    row_at = np.full(count, -1)  # a skipped position has no row
+    row_at[layout.kept] = np.arange(layout.count)
+    rows_of_runs = [row_at[run][row_at[run] >= 0] for run in runs]
+    return [rows for rows in rows_of_runs if len(rows)]
 
 
 def _first_law(present: Any) -> np.ndarray:
@@ -160,7 +164,7 @@ def day_staffing(
     shrinkage: Any = None,
     points: Any = None,
     columns: Mapping[str, Any] | None = None,
-    restart_by: str | None = None,
+    restart_by: str | Sequence[str] | None = None,
     progress: bool | None = None,
 ) -> DayStaffing:
     """The agents with which `call_centre_day` meets the limits in every interval, with no agent to spare.
@@ -175,7 +179,8 @@ def day_staffing(
         shrinkage: the share of scheduled time in which an agent takes no calls. The result then has `scheduled`.
         points, columns: a table whose rows are consecutive intervals, as in `smallest`. If it has times, disorder in
             them is an error, and a gap is warned of. The queue passes a `skipped` row unchanged.
-        restart_by: a column of `points`. The queue starts empty when it changes, and with each stacked column.
+        restart_by: a column of `points`, or several, that tells queues or days apart. Each starts empty, as each
+            stacked column does, and is carried through its own rows wherever they stand.
         progress: show a bar. By default on in a terminal or notebook.
     """
     given = dict(zip(_ARGUMENTS, (calls, period, handle_time, within, patience), strict=True))
