@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def is_traced(tree: Any) -> bool:
@@ -20,6 +21,16 @@ def known_value(leaf: Any) -> Any:
 def is_known(tree: Any) -> bool:
     """Return whether every number in `tree` has a `known_value`."""
     return all(known_value(leaf) is not None for leaf in jax.tree.leaves(tree))
+
+
+def is_symbolic(length: Any) -> bool:
+    """Return whether the length of an axis is left open, as a batch size may be under `jax.export`."""
+    return not isinstance(length, int | np.integer)
+
+
+def stand_in(traced: jax.Array) -> np.ndarray:
+    """Return ones with the shape and type of a traced array. An axis of symbolic length gets the length 2."""
+    return np.ones([2 if is_symbolic(length) else length for length in traced.shape], traced.dtype)
 
 
 def is_staging() -> bool:

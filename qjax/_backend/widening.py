@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from qjax._backend.padding import from_blocks, to_blocks
-from qjax._backend.tracing import numpy_promotion
+from qjax._backend.tracing import is_symbolic, numpy_promotion
 
 FlatFunction = Callable[..., Sequence[Array]]
 """Takes the name of the platform and then arrays, and returns a list of arrays."""
@@ -64,6 +66,9 @@ def _lowering(wide: bool, platform: str, context: Any, *args: Any, function: Any
         found = function(platform, *_cast(narrow, jnp.float64 if wide else jnp.float32))
         return [y.astype(shape.dtype) for y, shape in zip(found, shapes, strict=True)]
 
+    if wide:  # under `jax.export`, the lengths of symbolic axes must be widened too
+        wide_length = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+        context = context.replace(dim_var_values=[stablehlo.convert(wide_length, n) for n in context.dim_var_values])
     with jax.enable_x64(wide), numpy_promotion():
         return mlir.lower_fun(converted, multiple_results=True)(context, *args)
 
@@ -114,18 +119,18 @@ def _batch(args: Any, axes: Any, *, function: Any, shapes: Any, lanes: int) -> t
     """Return the primitive's outputs under `vmap`, and their batch axes. A CPU takes `lanes` points at a time."""
     mapped = [i for i, axis in enumerate(axes) if axis is not None]
     args = _replaced(args, mapped, [jnp.moveaxis(args[i], axes[i], 0) for i in mapped])
-    count = len(args[mapped[0]])
+    count = args[mapped[0]].shape[0]
 
     def over_rows(platform: str, *given: Array) -> Any:
         on_block = jax.vmap(_restricted(function, platform, given, mapped))
         columns = [given[i] for i in mapped]
-        if platform != "cpu" or count <= lanes:
+        if platform != "cpu" or is_symbolic(count) or count <= lanes:
             return on_block(*columns)
         by_block = lax.map(lambda block: on_block(*block), [to_blocks(column, lanes) for column in columns])
         return [from_blocks(y, count) for y in by_block]
 
     results = [jax.ShapeDtypeStruct((count, *shape.shape), shape.dtype) for shape in shapes]
-    lanes_left = max(lanes // max(count, 1), 1)  # for a further `vmap` around this one
+    lanes_left = 1 if is_symbolic(count) else max(lanes // max(count, 1), 1)  # for a further `vmap` around this one
     return _bind(over_rows, args, results, lanes_left), [0] * len(shapes)
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qjax._backend.devices import require_device_memory
@@ -260,7 +261,7 @@ class Declaration:
     def batch(self, operands: Mapping[str, Any]) -> tuple[int, ...]:
         """Return the shape to which the batch axes of all arguments broadcast. Raise a ValueError if they do not."""
         try:
-            return np.broadcast_shapes(*self.leading(operands))
+            return jnp.broadcast_shapes(*self.leading(operands))
         except ValueError:
             by_key = self.batch_shapes(operands)
             listed = ", ".join(f"{key} {shape}" for key, shapes in by_key.items() for shape in shapes if shape)

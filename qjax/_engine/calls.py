@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax._backend.padding import from_blocks, to_blocks
-from qjax._backend.tracing import is_traced
+from qjax._backend.tracing import is_symbolic, is_traced
 from qjax._declare import Attempt, Declaration, Setup
 from qjax._engine import groups
 from qjax._engine.rows import escalate, in_blocks, join_groups
@@ -31,9 +31,9 @@ def broadcast_map(function: Callable[[Any], Any], tree: Any, leading: Sequence[t
     """Return `function` at every point of `tree`, with at most `max_block` points at once.
 
     `leading` has the batch axes of each leaf, which broadcast. A leaf with none is not mapped, so what depends on such
-    leaves alone is computed once.
+    leaves alone is computed once. A batch of symbolic size is computed all at once.
     """
-    batch = np.broadcast_shapes(*leading)
+    batch = jnp.broadcast_shapes(*leading)
     if not batch:
         return function(tree)
     leaves, structure = jax.tree.flatten(tree)
@@ -48,7 +48,7 @@ def broadcast_map(function: Callable[[Any], Any], tree: Any, leading: Sequence[t
         return function(jax.tree.unflatten(structure, [mapped.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     rows = {i: as_rows(leaves[i], shape) for i, shape in enumerate(leading) if shape}
-    if count <= max_block:
+    if is_symbolic(count) or count <= max_block:
         results = at_block(rows)
     else:
         even_block = math.ceil(count / math.ceil(count / max_block))

@@ -18,7 +18,7 @@ from qjax._backend.compiler import Tree, compiler_options
 from qjax._backend.devices import require_device_memory
 from qjax._backend.executables import stored_jit
 from qjax._backend.sharding import is_on_mesh, is_sharded, off_mesh
-from qjax._backend.tracing import is_known, is_staging, is_traced, numpy_promotion
+from qjax._backend.tracing import is_known, is_staging, is_symbolic, is_traced, numpy_promotion
 from qjax._backend.widening import in_float64
 from qjax._declare import AllSizes, Attempt, Efforts, Fused, Parameter, Requirement, Setup, Tuning, registry
 from qjax._declare.effort import in_one_program
@@ -168,10 +168,7 @@ class Model(DeclaredColumns):
             return Attempt(point.result, point.needs)
 
         varying = [key for key, shapes in self.batch_shapes(operands).items() if any(shapes)]
-        if self.shares_work(varying):
-            max_block = math.prod(self.batch(operands))
-        else:
-            max_block = int(_MAX_HELD_BYTES / self.footprint(setup))
+        max_block = sys.maxsize if self.shares_work(varying) else int(_MAX_HELD_BYTES / self.footprint(setup))
         leading = self.leading(operands)
         return off_mesh(lambda given: broadcast_map(attempt, given, leading, max(max_block, 1)), operands, leading)
 
@@ -200,6 +197,8 @@ class Model(DeclaredColumns):
             if is_sharded(value, operands.get(key)):
                 operands[key] = value.astype(operands[key].dtype)
         num_points = math.prod(self.batch(operands))
+        if is_symbolic(num_points):
+            num_points = 1
         setup = self.setup(values, specialise=num_points >= _SPECIALISED_POINTS)
         self.require_room(setup, values)
         self._require_room_for_results(setup, operands, num_points)

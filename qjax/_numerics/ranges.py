@@ -19,6 +19,11 @@ def as_numbers(name: str, value: Any) -> Any:
     """
     if isinstance(value, jax.core.Tracer):
         return value
+    if isinstance(value, jax.Array) and not (value.is_fully_addressable or value.is_fully_replicated):
+        raise ValueError(
+            f"{name} spans several hosts, so this process cannot read it. Call a model or design.required under "
+            "jax.jit, with the array as an argument; for anything else, gather the array first"
+        )
     try:
         try:
             array = np.asarray(value)

@@ -1,5 +1,6 @@
 """Whole programs are kept between runs, and never give an old answer after a change."""
 
+import importlib.metadata
 import subprocess
 import sys
 
@@ -41,6 +42,14 @@ def test_a_stored_program_is_not_traced_again_until_something_changes(folder, mo
         assert scaled(x, 6, "scale", traces) == [6, 12]
     monkeypatch.setattr(executables, "_source_digest", lambda: "another version")
     assert scaled(x, 7, "scale", traces) == [7, 14]
+
+
+@pytest.mark.parametrize("package", ["optax", "scipy"])
+def test_the_key_covers_the_version_of_each_library_whose_code_or_numbers_a_program_holds(package, monkeypatch):
+    digest, version = executables._source_digest.__wrapped__, importlib.metadata.version
+    before = digest()
+    monkeypatch.setattr(importlib.metadata, "version", lambda name: "0" if name == package else version(name))
+    assert digest() != before
 
 
 def test_a_program_that_jax_has_cached_too_is_stored_whole(folder):

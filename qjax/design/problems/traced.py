@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax._backend.sharding import without_explicit_mesh
-from qjax._backend.tracing import is_traced
+from qjax._backend.tracing import is_traced, stand_in
 from qjax._declare import Choice, Extent, LawOf, Number, Setup, interpolate, keys, named_leaves
 from qjax._engine import AnyModel, Model, PlainFunction
 from qjax._limits import Numbers
@@ -245,8 +245,11 @@ def _trace_function(
 
     others = {key: _as_array(value) for key, value in fixed.items() if keys.root(key) != keys.root(name)}
     arrays = {key: array for key, array in others.items() if array is not None}
-    stand_ins = {key: np.ones(a.shape, a.dtype) if is_traced(a) else np.nan_to_num(a) for key, a in arrays.items()}
-    batched, _ = table_arguments(function, values, stand_ins, vectors, shapes_with=shapes_at)
+    stand_ins = {key: stand_in(array) if is_traced(array) else np.nan_to_num(array) for key, array in arrays.items()}
+    for_traced = {key: stand_ins[key] for key, array in arrays.items() if is_traced(array)}
+    batched, _ = table_arguments(
+        function, values, stand_ins, vectors, shapes_with=lambda changes: shapes_at({**for_traced, **changes})
+    )
     columns = {key: jnp.asarray(arrays[key]) for key in sorted(batched)}
 
     # Traced values that the function closes over become arguments, so that each problem can have its own derivative.
