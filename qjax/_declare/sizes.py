@@ -15,7 +15,7 @@ from qjax._backend.tracing import is_traced
 from qjax._declare.parameters import Number
 from qjax._declare.results import Field, map_fields
 from qjax._errors import OutOfRangeError
-from qjax._numerics.special import log, off_zero
+from qjax._numerics.special import log, negligible, off_zero
 
 
 class Extent(NamedTuple):
@@ -90,12 +90,25 @@ class Size(Number):
 def towards_traffic(load: Array, *sizes: Extent) -> Array:
     """Return `load`, kept off 0 while it is differentiated between whole sizes.
 
-    If a probability is 0 at both neighbouring whole sizes, geometric interpolation has no gradient.
+    If a probability is 0 at both neighbouring whole sizes, geometric interpolation has no gradient. Pass the original
+    `load` to `interpolate`, in `kept_off_zero`.
     """
     return load if all(size.whole for size in sizes) else off_zero(load)
 
 
-def _blend(pair: Array, field: Field, share: Array) -> Array:
+def _is_geometric(ends: Array, is_lifted: Any) -> Array:
+    """Return whether to blend the probabilities `ends` (2, ...) geometrically, which needs both to be above 0.
+
+    `is_lifted` says that `off_zero` has moved an argument. An end that is above 0 only for that reason counts as 0
+    beside a true probability, so that the blend which is differentiated is the one that gives the value.
+    """
+    smaller, larger = lax.stop_gradient((ends.min(0), ends.max(0)))
+    lift = negligible() ** 0.7  # above any likely multiple of `negligible()`
+    stands_for_zero = is_lifted & (larger > lift) & (smaller < lift * larger)
+    return (smaller > 0) & ~stands_for_zero
+
+
+def _blend(pair: Array, field: Field, share: Array, is_lifted: Any) -> Array:
     """Return a field at `share` of the way between its values `pair` (2, ...) at two neighbouring whole sizes."""
     lower, upper = pair
     if pair.dtype.kind == "b":
@@ -106,24 +119,24 @@ def _blend(pair: Array, field: Field, share: Array) -> Array:
     ends = jnp.where(finite, pair, 1.0)
     blended = (1 - share) * ends[0] + share * ends[1]
     if field.probability and not field.distribution:
-        positive = (ends > 0).all(0)
-        ends = jnp.where(positive, ends, 1.0)
+        geometric = _is_geometric(ends, is_lifted)
+        ends = jnp.where(geometric, ends, 1.0)
         logs = log(ends)
-        blended = jnp.where(positive, ends[0] * jnp.exp(share * (logs[1] - logs[0])), blended)
+        blended = jnp.where(geometric, ends[0] * jnp.exp(share * (logs[1] - logs[0])), blended)
     # An end with no weight is left out, so that an infinite neighbour does not spoil a whole size.
     beside_infinite = jnp.where(share == 1, upper, lower + upper)
     beside_infinite = jnp.where(share == 0, lower, beside_infinite)
     return jnp.where(finite, blended, beside_infinite)
 
 
-def _between(at_whole: Callable[..., Any], sizes: Sequence[Extent], field: Field, in_turn: bool) -> Any:
+def _between(at_whole: Callable[..., Any], sizes: Sequence[Extent], field: Field, in_turn: bool, is_lifted: Any) -> Any:
     """Return `at_whole` blended over the two whole neighbours of the first size, and likewise of each later size."""
     if not sizes:
         return at_whole()
     size, *rest = sizes
 
     def at(whole: Any) -> Any:
-        return _between(functools.partial(at_whole, whole), rest, field, in_turn)
+        return _between(functools.partial(at_whole, whole), rest, field, in_turn, is_lifted)
 
     if size.whole:
         return at(size.value)
@@ -132,14 +145,29 @@ def _between(at_whole: Callable[..., Any], sizes: Sequence[Extent], field: Field
         lower = jnp.minimum(lower, size.bound - 1)
     neighbours = lower + jnp.arange(2)
     pair = lax.map(at, neighbours) if in_turn else jax.vmap(at)(neighbours)
-    return map_fields(lambda ends, described: _blend(ends, described, size.value - lower), pair, field)
+    return map_fields(lambda ends, described: _blend(ends, described, size.value - lower, is_lifted), pair, field)
 
 
-def interpolate(at_whole: Callable[..., Any], *sizes: Extent, field: Field | None = None, in_turn: bool = False) -> Any:
+def interpolate(
+    at_whole: Callable[..., Any],
+    *sizes: Extent,
+    field: Field | None = None,
+    in_turn: bool = False,
+    kept_off_zero: Sequence[Array] = (),
+) -> Any:
     """Return `at_whole(*sizes)` for real scalar sizes. Probabilities are blended geometrically, all else linearly.
 
-    The derivative at a whole size is taken towards the next size up, or down at its bound. `field` describes the result
-    if that is a lone array. `in_turn` loops over the two whole sizes instead of batching them, which is faster where
-    they share no work.
+    A probability that is 0 at one of the two whole sizes is blended linearly. The derivative at a whole size is taken
+    towards the next size up, or down at its bound.
+
+    Args:
+        at_whole: the result at whole sizes.
+        *sizes: the sizes, which may lie between whole numbers.
+        field: describes the result if that is a lone array.
+        in_turn: loop over the two whole sizes instead of batching them, which is faster where they share no work.
+        kept_off_zero: the original of each array that `at_whole` reads through `towards_traffic`.
     """
-    return _between(at_whole, sizes, field or Field(), in_turn)
+    if all(size.whole for size in sizes):
+        return at_whole(*(size.value for size in sizes))
+    is_lifted = jnp.array([jnp.any(off_zero(x) > x) for x in kept_off_zero], bool).any()
+    return _between(at_whole, sizes, field or Field(), in_turn, is_lifted)

@@ -148,6 +148,15 @@ as_probability.defjvps(lambda tangent, _, __: tangent)
 
 
 @custom_jvp
+def non_negative(x: Array) -> Array:
+    """Return x with 0 where round-off has left it negative. The derivative is x's, where `maximum` halves it at 0."""
+    return jnp.maximum(x, 0.0)
+
+
+non_negative.defjvps(lambda tangent, _, __: tangent)
+
+
+@custom_jvp
 def undefined_where(undefined: Array, x: Array) -> Array:
     """Return zeros whose derivative in x is NaN where `undefined`. Add them to a result that has no derivative there.
 

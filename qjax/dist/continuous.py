@@ -87,11 +87,22 @@ class Uniform(Continuous):
         """The midpoint."""
         return (self.low + self.high) / 2
 
+    def _tails(self, x: Any) -> tuple[Array, Array]:
+        """Return the cdf and the survival at x."""
+        x = jnp.asarray(x, float)
+        # Where x and `low` are both 0, each can only rise. x then enters the range, and `low` leaves x below it.
+        at_origin = (x == 0) & (self.low == 0)
+        low = jnp.where(at_origin, 0.0, self.low)
+        width = self.high - low
+        both = (x - low) / width, (self.high - x) / width
+        cdf, survival = (jnp.where(at_origin, share, jnp.clip(share, 0.0, 1.0)) for share in both)
+        return cdf, survival
+
     def cdf(self, x: Any) -> Array:
-        return jnp.clip((jnp.asarray(x) - self.low) / (self.high - self.low), 0.0, 1.0)
+        return self._tails(x)[0]
 
     def survival(self, x: Any) -> Array:
-        return jnp.clip((self.high - jnp.asarray(x)) / (self.high - self.low), 0.0, 1.0)
+        return self._tails(x)[1]
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         return self.low + (self.high - self.low) * jax.random.uniform(key, shape)

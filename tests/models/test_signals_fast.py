@@ -131,3 +131,25 @@ def test_a_point_that_does_not_converge_is_eliminated_or_nan(monkeypatch):
     exact = float(resource.signals_chain(**cell, arrival_rate=2.0).termination)
     assert resource.signals_chain(**cell, arrival_rate=2.0, method="fast").termination == pytest.approx(exact, 1e-13)
     assert np.isnan(jax.jit(lambda x: resource.signals_chain(**cell, arrival_rate=x, method="fast").termination)(2.0))
+
+
+@pytest.mark.slow
+def test_tiny_cells_in_heavy_overload():
+    cells = {
+        "arrival_rate": [100, 160.79, 477.412, 465.56],
+        "service_rate": 1,
+        "signal_rate": [0.001, 5.636, 0.0049, 71.12],
+        "demand": [
+            [0.13, 0, 0, 0.87, 0, 0, 0, 0, 0],
+            [0.099, 0.02, 0, 0.881, 0, 0, 0, 0, 0],
+            [0.9348, 0.0652, 0, 0, 0, 0, 0, 0, 0],
+            [0.103, 0.137, 0.171, 0, 0.522, 0, 0, 0.057, 0.01],
+        ],
+        "signal_demand": [[0.1, 0, 0.14, 0.76, 0], [0, 0.56, 0.44, 0, 0], [0, 0.0023, 0.6358, 0, 0.3619], np.eye(5)[1]],
+        "servers": [12, 4, 9, 6],
+        "capacity": [2, 1, 6, 9],
+        "guard": [1, 0, 3, 0],
+    }
+    found = resource.signals_chain(**cells, method="fast")
+    assert found.mean_occupied[0] == pytest.approx(0.002768, 0.01)
+    assert errors(found, resource.signals_chain(**cells)).max() < 0.01

@@ -9,7 +9,7 @@ from jax import Array, lax
 from qjax._declare import Extent, Field, Number, Requirement
 from qjax._engine import model
 from qjax._numerics.roots import find_root
-from qjax._numerics.special import log, precision
+from qjax._numerics.special import log, precision, ratio
 from qjax.models.erlang import integrals
 from qjax.models.erlang.losses import GROUP, QUADRATURE, SERVERS
 
@@ -32,12 +32,20 @@ def erlang_b_offered(carried: Array, servers: Extent) -> Annotated[Array, Field(
     regular = (carried > 0) & (carried < count)
     busy, count = jnp.where(regular, carried, 0.5), jnp.where(regular, count, 1.0)
 
+    idle = count - busy
+    is_saturated = idle < jnp.minimum(busy, 1)
+
     def excess(log_factor: Array) -> Array:
-        """Return the logarithm of the traffic carried over `busy`, when exp(`log_factor`) times `busy` is offered."""
-        return log_factor + jax.nn.log_sigmoid(integrals.log_odds(busy * jnp.exp(log_factor), count))
+        """Return how far the traffic carried is above `busy`, when exp(`log_factor`) times `busy` is offered."""
+        integral = integrals.odds_integral(busy * jnp.exp(log_factor), count)
+        by_busy = log_factor + jax.nn.log_sigmoid(log(count) + integral.log_value)
+        # Near saturation the traffic carried hardly moves, and only the idle servers have the digits.
+        harmless = integral._replace(peak=jnp.where(is_saturated, integral.peak, 0.0))  # e^peak may overflow elsewhere
+        by_idle = -log(jnp.where(is_saturated, integrals.idle_per_busy(harmless) * ratio(busy, idle), 1.0))
+        return jnp.where(is_saturated, by_idle, by_busy)
 
     # The offered load is below carried × (1 + 1/idle servers), and comes close to that in overload.
-    high = lax.stop_gradient(log(1 + 1 / (count - busy)))
+    high = lax.stop_gradient(log(1 + 1 / idle))
     log_factor = find_root(excess, high, -1e-3, high + 1e-3, atol=float(precision().eps) ** 0.7).value
     near_zero = carried + (servers.value == 1) * carried**2  # has the right two derivatives at no traffic
     return jnp.where(regular, busy * jnp.exp(log_factor), near_zero)

@@ -45,7 +45,7 @@ class _Truncated(NamedTuple):
 
 def _finite_queue_at_all_places(arrival_rate: Array, service_rate: Array, servers: Extent, places: int) -> FiniteQueue:
     """Return the queue with 0 to `places` places, without its `distribution`."""
-    load = towards_traffic(arrival_rate, servers) / service_rate
+    load = ratio(towards_traffic(arrival_rate, servers), service_rate)
 
     def at_whole(n: Any) -> FiniteQueue:
         """Return the results for a whole number `n` of servers, each along the number of places."""
@@ -73,12 +73,12 @@ def _finite_queue_at_all_places(arrival_rate: Array, service_rate: Array, server
             blocking=queues.full,
             waiting=jnp.where(unserved, 1.0, waiting),
             mean_customers=queues.customers,
-            mean_wait=jnp.where(unserved, jnp.inf, awaited / (service_rate * jnp.maximum(n, 1))),
+            mean_wait=jnp.where(unserved, jnp.inf, ratio(awaited, service_rate * jnp.maximum(n, 1))),
             throughput=arrival_rate * queues.room,
             distribution=None,  # type: ignore[arg-type]
         )
 
-    return interpolate(at_whole, servers)
+    return interpolate(at_whole, servers, kept_off_zero=[arrival_rate])
 
 
 @model(
@@ -101,7 +101,7 @@ def finite_queue(arrival_rate: Array, service_rate: Array, servers: Extent, plac
 
     For rates that depend on the number present, use `markov.birth_death`.
     """
-    load = towards_traffic(arrival_rate, servers, places) / service_rate
+    load = ratio(towards_traffic(arrival_rate, servers, places), service_rate)
     k = jnp.arange(places.bound + 1.0)
 
     def at_whole(n: Any, last: Any) -> FiniteQueue:
@@ -119,9 +119,9 @@ def finite_queue(arrival_rate: Array, service_rate: Array, servers: Extent, plac
             blocking=jnp.where(k == last, law, 0.0).sum(),
             waiting=jnp.where(unserved, 1.0, waiting),
             mean_customers=(law * k).sum(),
-            mean_wait=jnp.where(unserved, jnp.inf, awaited / (service_rate * jnp.maximum(n, 1))),
+            mean_wait=jnp.where(unserved, jnp.inf, ratio(awaited, service_rate * jnp.maximum(n, 1))),
             throughput=arrival_rate * accepting.sum(),
             distribution=law,
         )
 
-    return interpolate(at_whole, servers, places)
+    return interpolate(at_whole, servers, places, kept_off_zero=[arrival_rate])

@@ -12,7 +12,7 @@ from qjax._backend.tracing import custom_jvp
 from qjax._numerics.bits import quick_log
 from qjax._numerics.quadrature import gamma_rule
 from qjax._numerics.roots import implicit_root, search_root
-from qjax._numerics.special import deviance, log, polynomial, precision
+from qjax._numerics.special import deviance, log, polynomial, precision, ratio
 
 _CHAINS = 8  # interleaved chains of the recursion, enough to hide the latency of each multiply-add
 
@@ -45,6 +45,14 @@ def log_odds_of(blocking: Array) -> Array:
 def log_odds(load: Array, servers: Array) -> Array:
     """Return log((1 − B)/B) for load > 0 and servers > 0."""
     return log(servers) + odds_integral(load, servers).log_value
+
+
+def idle_per_busy(integral: OddsIntegral) -> Array:
+    """Return the mean number of idle servers over that of busy ones, which keeps its digits in any overload.
+
+    Integration by parts shows that it is the mean of e^s − 1 under the integrand.
+    """
+    return ratio((integral.terms * jnp.expm1(integral.peak + integral.u)).sum(), integral.terms.sum())
 
 
 def log_loss(load: Array, servers: Array) -> Array:

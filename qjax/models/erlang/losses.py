@@ -10,7 +10,7 @@ from qjax._declare import AllSizes, Extent, Field, Number, Size, Tuning
 from qjax._engine import model
 from qjax._numerics.ranges import PROBABILITY, Range
 from qjax._numerics.roots import find_root
-from qjax._numerics.special import log, precision
+from qjax._numerics.special import log, precision, ratio
 from qjax.models.erlang import integrals, recursions
 
 _UNROLLED_SERVERS = 256  # code for one whole number up to this unrolls the recursion; the quadrature is faster beyond
@@ -119,7 +119,8 @@ def erlang_b_load(servers: Extent, blocking: Array) -> Annotated[Array, Field("o
     has_load = (blocking > 0) & (servers.value > 0)
     log_odds = integrals.log_odds_of(jnp.where(has_load, blocking, 0.5))
     load = integrals.load_for(jnp.where(has_load, servers.value, 1.0), log_odds)
-    return jnp.where(has_load, load, 0.0)
+    near_zero = jnp.where(servers.value == 1, blocking / (1 - blocking), 0.0)  # has the derivatives at a blocking of 0
+    return jnp.where(has_load, load, near_zero)
 
 
 @model(
@@ -142,6 +143,7 @@ def erlang_b_extended(load: Array, servers: Extent, redial: Array) -> Annotated[
     jammed = (n == 0) | ((redial == 1) & (load >= n))
     # Where there is no root to find, a harmless system stands in.
     has_root = (load > 0) & ~jammed
+    when_jammed = 1 - (1 - redial) * ratio(n, load - n)  # 1, with the derivative towards fewer redials
     n = jnp.where(jammed, 2.0, n)
     log_first_attempts = log(jnp.where(has_root, load, 1.0))
     again = jnp.where(has_root, redial, 0.0)
@@ -155,4 +157,4 @@ def erlang_b_extended(load: Array, servers: Extent, redial: Array) -> Annotated[
     root = find_root(excess, log_first_attempts, low, high, atol=float(precision().eps) ** 0.7)
     near_zero = load + jnp.where(n == 1, redial * load**2, 0.0)  # gives the first two derivatives at load 0
     attempts = jnp.where(load > 0, jnp.exp(root.value), near_zero)
-    return jnp.where(jammed, 1.0, integrals.loss(attempts, n))
+    return jnp.where(jammed, when_jammed, integrals.loss(attempts, n))

@@ -11,7 +11,7 @@ from qjax._engine import model
 from qjax._numerics.quadrature import concave_rule
 from qjax._numerics.ranges import COUNTING
 from qjax._numerics.roots import find_root
-from qjax._numerics.special import log, precision
+from qjax._numerics.special import log, precision, ratio
 from qjax.models.erlang.integrals import near_no_load
 from qjax.models.erlang.losses import BLOCKING, QUADRATURE, SERVERS
 from qjax.models.erlang.recursions import congestion_by_servers
@@ -37,12 +37,16 @@ def _log_odds(beta: Array, n: Any, others: Any) -> Array:
     peak = (rising - falling * beta) / jnp.maximum(rising + falling, 1)
     peak = lax.stop_gradient(jnp.clip(peak, 0.0, 1.0))
     to_one = jnp.where(falling > 0, 1 - peak, 2.0)
+    to_zero = jnp.where(rising > 0, beta + peak, 1.0)  # from the peak to where the rising factor vanishes
 
     def log_integrand(from_peak: Array) -> Array:
-        return falling * jnp.log1p(-from_peak / to_one) + rising * jnp.log1p(from_peak / (beta + peak))
+        return falling * jnp.log1p(-from_peak / to_one) + rising * jnp.log1p(from_peak / to_zero)
 
     integral = concave_rule(log_integrand, peak, 1 - peak)
-    log_height = falling * jnp.log1p(-jnp.where(falling > 0, peak, 0.0)) + rising * jnp.log1p(peak / beta)
+    # log(1 + peak/β), in a form whose derivative does not overflow for a tiny β
+    is_small = beta < peak
+    log_rise = jnp.where(is_small, log(beta + peak) - log(beta), jnp.log1p(ratio(peak, jnp.where(is_small, 1.0, beta))))
+    log_height = falling * jnp.log1p(-jnp.where(falling > 0, peak, 0.0)) + rising * log_rise
     return jnp.log(rising + 1) - log(beta) + log_height + log(integral)
 
 
@@ -72,8 +76,8 @@ def _engset_at_all_servers(intensity: Array, servers: int, sources: Extent) -> A
 )
 def engset(intensity: Array, servers: Extent, sources: Extent) -> Annotated[Array, BLOCKING]:
     """Engset: the call congestion from the traffic of one idle source. For the total traffic, use `engset_offered`."""
-    intensity = towards_traffic(intensity, servers)
-    return interpolate(lambda n: _congestion(intensity, n, _count(sources) - 1), servers, field=BLOCKING)
+    beta, others = towards_traffic(intensity, servers), _count(sources) - 1
+    return interpolate(lambda n: _congestion(beta, n, others), servers, field=BLOCKING, kept_off_zero=[intensity])
 
 
 @model(
@@ -90,7 +94,8 @@ def engset_offered(load: Array, servers: Extent, sources: Extent) -> Annotated[A
 
     With E the congestion, an idle source offers β = load/(sources − load (1 − E)), and E is `engset` at β.
     """
-    count, load = _count(sources), towards_traffic(load, servers)
+    count, given_load = _count(sources), load
+    load = towards_traffic(given_load, servers)
     log_load = log(jnp.where(load > 0, load, 1.0))
 
     def at_whole(n: Any) -> Array:
@@ -105,4 +110,4 @@ def engset_offered(load: Array, servers: Extent, sources: Extent) -> Annotated[A
         near_zero = load / count * (1 + load / count)  # gives the first two derivatives at load 0
         return _congestion(jnp.where(load > 0, jnp.exp(root.value), near_zero), n, count - 1)
 
-    return interpolate(at_whole, servers, field=BLOCKING)
+    return interpolate(at_whole, servers, field=BLOCKING, kept_off_zero=[given_load])

@@ -141,8 +141,8 @@ def erlang_a(arrival_rate: Array, service_rate: Array, abandon_rate: Array, serv
 
     With abandon_rate 0 it is Erlang C, and in overload `mean_wait` is then infinite.
     """
-    found = _queue(arrival_rate / service_rate, abandon_rate / service_rate, servers)
-    wait = jnp.where(found.served, found.wait / service_rate, ratio(1.0, abandon_rate, jnp.inf))
+    found = _queue(ratio(arrival_rate, service_rate), ratio(abandon_rate, service_rate), servers)
+    wait = jnp.where(found.served, ratio(found.wait, service_rate), ratio(1.0, abandon_rate, jnp.inf))
     return ErlangA(found.waiting, found.abandonment, wait)
 
 
@@ -184,10 +184,10 @@ def call_centre(
     A caller who gives up counts against the service level, however soon. With no calls it is 1, even with no agents.
     In dimensioning, a plain limit on `service_level` is its least value.
     """
-    load = calls * handle_time / period
-    impatience = handle_time * ratio(1.0, patience)
+    load = ratio(calls * handle_time, period)
+    impatience = ratio(handle_time, patience)
     queue = _queue(load, impatience, agents)
-    limit = within / jnp.where(handle_time > 0, handle_time, 1.0)
+    limit = ratio(within, handle_time, within)
     in_time = _answered_within(queue, load, impatience, agents.value, limit)
     wait_if_unserved = jnp.where(impatience > 0, patience, jnp.inf)
     results = CallCentre(

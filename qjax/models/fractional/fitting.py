@@ -19,7 +19,7 @@ from qjax._backend.lanes import any_lane
 from qjax._numerics.convolution import convolver
 from qjax._numerics.divisors import whole_steps
 from qjax._numerics.scaled import sums_after
-from qjax._numerics.special import dot, off_zero, ratio
+from qjax._numerics.special import as_probability, dot, non_negative, off_zero, ratio
 from qjax.models.fractional.rounding import Lattice, Lattices, moments
 
 _NEGLIGIBLE_FIT = 1e-17  # demands are added until their sum fits with no more than this chance
@@ -82,7 +82,8 @@ def _share_up_to(at: Array, lattice: Lattice) -> Array:
     points = np.arange(lattice.pmf.shape[-1])
     starts = np.maximum(points - 0.5, 0)
     widths = np.minimum(points + 0.5, 1)
-    if_smooth = jnp.clip((at / lattice.step - starts) / widths, 0.0, 1.0)
+    passed = (at / lattice.step - starts) / widths
+    if_smooth = jnp.where(passed < 0, 0.0, jnp.where(passed < 1, passed, 1.0))  # `clip` halves the derivative at 0
     return jnp.where(lattice.smooth, if_smooth, points <= whole_steps(at, lattice.step))
 
 
@@ -93,7 +94,7 @@ def _within(at: Array, lattice: Lattice, sums: Array, values: Array) -> Array:
     `values` are the s of each phase.
     """
     at_least_fit = _at_free_steps(jnp.cumsum(sums, 1), lattice.steps)  # (more demands, y)
-    exactly_fit = jnp.maximum(at_least_fit[:-1] - at_least_fit[1:], 0.0)
+    exactly_fit = non_negative(at_least_fit[:-1] - at_least_fit[1:])
     up_to_at = (sums * _share_up_to(at, lattice)).at[0].set(sums[0])  # no demands take exactly nothing
     table = dot(up_to_at[:-1], exactly_fit.T)  # (n, more demands)
     n = jnp.minimum(np.arange(len(table))[:, None], values)
@@ -110,7 +111,7 @@ def _moves(table: Array) -> Array:
     by_min_gain = jnp.column_stack([table[1:, 0], table[1:, :-1] - table[:-1, 1:]])  # gains of −1, 0, 1, ... or more
     at_least = jnp.take_along_axis(by_min_gain, np.maximum(gains + 1, 0), 1).at[0, 0].set(table[1, 0])
     more_than = jnp.pad(at_least[:, 1:], ((0, 0), (0, 1)))
-    return jnp.maximum(at_least - more_than, 0.0)
+    return non_negative(at_least - more_than)
 
 
 def _window(sums: Array, law_of_s: Array, phases: int) -> tuple[Array, Array]:
@@ -161,7 +162,7 @@ def fitting(given: Lattices, room: Room, at: Array | None) -> Fitting:
         values=first + jnp.arange(float(room.phases)),
         chances=chances,
         moves=ratio(moves, moves.sum(1, keepdims=True), chances),
-        within=None if at is None else jnp.minimum(ratio(within, in_window), 1.0),
+        within=None if at is None else as_probability(ratio(within, in_window)),
         mean_demand=mean_demand,
         max_load=ratio(law_of_s.sum(), mean_inverse, 1.0),
         left_out=left_out.max(),

@@ -18,7 +18,7 @@ from qjax._backend.compiler import materialize
 from qjax._backend.lanes import any_lane, lane_max
 from qjax._numerics.divisors import whole_steps
 from qjax._numerics.partials import by_partials
-from qjax._numerics.special import precision
+from qjax._numerics.special import non_negative, precision
 from qjax.dist import Atoms, HyperExponential, LogNormal, Pareto, Weibull
 from qjax.dist.laplace import transform
 from qjax.models.fractional.series import Walk, walk_over
@@ -182,7 +182,7 @@ def occupation(load: Array, law: Inverted, x: Array) -> Tails:
     return Tails(
         cdf=none_present + one_present * cdf + several.cdf[0],
         survival=one_present * law.survival(x) + several.survival[0],
-        density=jnp.maximum(one_present * density + several.density[0], 0.0),
+        density=non_negative(one_present * density + several.density[0]),
         error=several.error[0],
     )
 

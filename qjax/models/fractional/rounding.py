@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax._numerics.divisors import whole_steps
-from qjax._numerics.special import log, negligible, off_zero, ratio
+from qjax._numerics.special import log, negligible, non_negative, off_zero, ratio
 from qjax.dist import Atoms, Continuous, Deterministic, Discrete, Law
 from qjax.dist.derived import masses_between
 from qjax.models.fractional.inversion import common_step
@@ -69,10 +69,13 @@ def _spread(law: Continuous, capacity: Array, steps: Array, length: int) -> Latt
     points = np.arange(length)
     if isinstance(law, Atoms):
         places = jnp.minimum(law.values / step, steps)
-        shares = jnp.maximum(1 - jnp.abs(places - points[:, None]), 0.0)  # (point, atom)
+        below = jnp.floor(lax.stop_gradient(places))
+        to_above = places - below
+        offsets = points[:, None] - below  # (point, atom)
+        shares = (offsets == 0) * (1 - to_above) + (offsets == 1) * to_above
         return Lattice(law.expectation(shares * (law.values <= capacity)), steps, step, smooth=True)
     pmf = masses_between(_cell_means(law.cdf, step, length), _cell_means(law.survival, step, length))
-    return Lattice(jnp.where(points <= steps, jnp.maximum(pmf, 0.0), 0.0), steps, step, smooth=True)
+    return Lattice(jnp.where(points <= steps, non_negative(pmf), 0.0), steps, step, smooth=True)
 
 
 def _whole(law: Discrete, capacity: Array, length: int, between: bool) -> Lattices:

@@ -3,13 +3,14 @@
 from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from qjax._backend.lanes import tuned
 from qjax._declare import Attempt, Efforts, Field, Requirement, Tuning, result
 from qjax._engine import model
 from qjax._numerics import chains
-from qjax._numerics.scaled import linear_recursion
-from qjax._numerics.special import off_zero, ratio
+from qjax._numerics.scaled import linear_recursion, running_product
+from qjax._numerics.special import ratio
 from qjax.models.markov.arguments import RATES, SquareRates, StateVector
 from qjax.models.markov.dense import dense_law
 from qjax.models.markov.in_time import Absorption, Transient, absorption, transient
@@ -43,6 +44,33 @@ class BirthDeath(NamedTuple):
     mean: Annotated[Array, Field("mean of the state")]
 
 
+def _law_upwards(births: Array, deaths: Array) -> Array:
+    """Return the law of a birth-death chain, by one pass from its lowest recurrent state."""
+    states = jnp.arange(len(births) + 1)
+    lowest_recurrent = jnp.where(deaths == 0, states[1:], 0).max()
+    factors = jnp.where(states[1:] > lowest_recurrent, ratio(births, deaths), 1.0)
+    weights, _ = linear_recursion(jnp.append(1.0, factors), jnp.where(states == lowest_recurrent, 1.0, 0.0))
+    return weights / weights.sum()
+
+
+def _law_outwards(births: Array, deaths: Array) -> Array:
+    """Return the law of a birth-death chain, by a pass each way from its likeliest state.
+
+    A death rate that is tiny or 0 then multiplies rare states, and does not divide likely ones, so its derivative keeps
+    its digits.
+    """
+    likeliest = _law_upwards(*lax.stop_gradient((births, deaths))).argmax()
+    is_above = jnp.arange(len(births)) >= likeliest
+    factors = ratio(jnp.where(is_above, births, deaths), jnp.where(is_above, deaths, births))
+    above, _ = running_product(jnp.where(is_above, factors, 1.0))
+    below, _ = running_product(jnp.where(is_above, 1.0, factors)[::-1])
+    weights = above * below[::-1]
+    return weights / weights.sum()
+
+
+_birth_death_law = tuned(plain=_law_outwards, fast=_law_upwards)
+
+
 @model(
     "markov.birth_death",
     births=StateVector("rate from state n to n + 1", axes=("step",)),
@@ -64,13 +92,9 @@ def birth_death(births: Array, deaths: Array) -> BirthDeath:
 
     There is one state more than there are rates. States that the chain leaves for good get 0.
     """
-    births, deaths = jnp.broadcast_arrays(jnp.atleast_1d(births), off_zero(deaths))  # a sweep may pass one number
-    states = jnp.arange(len(births) + 1)
-    lowest_recurrent = jnp.where(deaths == 0, states[1:], 0).max()
-    factors = jnp.where(states[1:] > lowest_recurrent, ratio(births, deaths), 1.0)
-    weights, _ = linear_recursion(jnp.append(1.0, factors), jnp.where(states == lowest_recurrent, 1.0, 0.0))
-    law = weights / weights.sum()
-    return BirthDeath(law, (law * states).sum())
+    births, deaths = jnp.broadcast_arrays(jnp.atleast_1d(births), deaths)  # a sweep may pass one number
+    law = _birth_death_law(births, deaths)
+    return BirthDeath(law, (law * jnp.arange(len(law))).sum())
 
 
 @result

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from qjax._backend.machine import require_memory
-from qjax._backend.tracing import is_traced
+from qjax._backend.tracing import is_traced, known_value
 from qjax._declare import Number
-from qjax._errors import OutOfRangeError
-from qjax._numerics.ranges import require
+from qjax._errors import OutOfRangeError, SweepWarning, warn_caller
+from qjax._numerics.ranges import as_numbers, require
 from qjax.dist.law import clear_round_off
 
 _SUM_TOLERANCE = 1e-4
+_ROUNDED_SUM_TOLERANCE = 0.02  # for chances that were typed with two decimals
 
 
 def _dense(name: str, value: Any) -> Any:
@@ -89,6 +90,31 @@ class SquareRates(Number):
             raise OutOfRangeError(f"{name} must have {count} levels, as within has, or one fewer; got {given}")
         is_spare = np.arange(count) == self.spare_end % count
         return xp.where(is_spare[:, None, None], 0, value)
+
+
+@dataclass(frozen=True)
+class RatesInTime(SquareRates):
+    """The rates of a model whose results would be wrong for the step matrix of a chain in discrete time."""
+
+    def read(self, name: str, value: Any) -> Any:
+        given = as_numbers(name, _dense(name, value))
+        rates = super().read(name, given)
+        known = known_value(given)
+        if known is not None and _has_step_matrix(np.asarray(known)):
+            warn_caller(
+                f"{name} looks like the step matrix of a chain in discrete time, since its rows sum to 1 and its "
+                "diagonal is positive. It is read as rates in continuous time. For the law after n steps, use "
+                "start @ numpy.linalg.matrix_power(matrix, n); if these are rates, set the diagonal to 0",
+                SweepWarning,
+            )
+        return rates
+
+
+def _has_step_matrix(matrices: np.ndarray) -> bool:
+    """Return whether any of `matrices` (..., from, to) has rows that sum to 1 and a positive entry on its diagonal."""
+    sums_to_one = np.all(abs(matrices.sum(-1) - 1) <= _ROUNDED_SUM_TOLERANCE, -1)
+    may_stay = np.any(np.diagonal(matrices, 0, -2, -1) > 0, -1)
+    return bool(np.any(sums_to_one & may_stay))
 
 
 RATES = SquareRates("rate from each state to each; the diagonal is ignored", axes=("from", "to"))

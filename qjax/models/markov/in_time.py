@@ -9,7 +9,7 @@ from qjax._declare import Attempt, Efforts, Field, Number, result
 from qjax._engine import model
 from qjax._numerics.elimination import sojourn
 from qjax._numerics.uniformisation import evolve_dense
-from qjax.models.markov.arguments import RATES, StateLaw
+from qjax.models.markov.arguments import RATES, RatesInTime, StateLaw
 
 
 @result
@@ -22,7 +22,7 @@ class Transient(NamedTuple):
 
 @model(
     "markov.transient",
-    rates=RATES,
+    rates=RatesInTime(RATES.doc, axes=RATES.axes),
     start=StateLaw("chance of each state at time 0", axes=("from",)),
     at=Number("the time"),
     example={"rates": [[0.0, 2.0, 1.0], [1.0, 0.0, 3.0], [0.5, 4.0, 0.0]], "start": [0.7, 0.2, 0.1], "at": 0.4},

@@ -83,25 +83,25 @@ def solve_link(
     loads: Array, demands: tuple[int, ...], capacity: Extent, queue: Extent, reservation: Array | None = None
 ) -> Link:
     """Return the link with the `loads` (class,), interpolated between whole capacities and queues."""
-    loads = towards_traffic(loads, capacity, queue)
+    offered = towards_traffic(loads, capacity, queue)
     solve = _tuned if reservation is None else functools.partial(_plain, reservation=reservation)
 
     def at_whole(units: Any, places: Any) -> Link:
-        return solve(loads, demands, units, places, (capacity.bound, queue.bound))
+        return solve(offered, demands, units, places, (capacity.bound, queue.bound))
 
-    return interpolate(at_whole, capacity, queue, in_turn=True)
+    return interpolate(at_whole, capacity, queue, in_turn=True, kept_off_zero=[loads])
 
 
 def _link_at_all_capacities(
     *, loads: Array, demands: tuple[int, ...], capacity: int, queue: Extent, reservation: Extent
 ) -> Link:
     """Return a link with no reservation at each capacity from 0 to `capacity`, without its `occupancy`."""
-    loads = towards_traffic(loads, queue)
+    offered = towards_traffic(loads, queue)
 
     def at_whole(places: Any) -> Link:
-        return Link(*link_by_capacity(loads, demands, capacity, places, queue.bound), occupancy=None)  # type: ignore[arg-type]
+        return Link(*link_by_capacity(offered, demands, capacity, places, queue.bound), occupancy=None)  # type: ignore[arg-type]
 
-    return interpolate(at_whole, queue, in_turn=True)
+    return interpolate(at_whole, queue, in_turn=True, kept_off_zero=[loads])
 
 
 @model(

@@ -61,7 +61,7 @@ def _real_link(offered: Array, demands: tuple[int, ...], capacity: Extent) -> tu
         log_blocking = LinkChances(accepted, jnp.where(blocking > 0, blocking, 1.0)).log_accepted()
         return _RealLink(blocking, jnp.where(blocking > 0, log_blocking, -jnp.inf))
 
-    blocking, log_blocking = interpolate(at_whole, capacity)
+    blocking, log_blocking = interpolate(at_whole, capacity, kept_off_zero=[offered])
     mostly_blocked = (blocking > 0.5) & jnp.isfinite(log_blocking)
     return blocking, jnp.where(mostly_blocked, -jnp.expm1(log_blocking), 1 - blocking)
 

@@ -61,6 +61,8 @@ def _results(system: Buffers, stacked: StackedRows, high: Array, low_rate: Array
     staying = weights * rows.stays
     high_flow = service_rate * high[1:].sum()
     low_flow = low_rate * system.up_to_low_buffer(staying[:-1]).sum()
+    # Little's law, with the call's own service apart. In light traffic the derivative would otherwise cancel.
+    high_stay = 1 + ratio((high[1:] * jnp.arange(len(high) - 1)).sum(), high[1:].sum())  # in services
     low_stay: Any = 1.0  # in services
     if system.max_low > 0:
         is_entered = (low_rate > 0) & (system.low_buffer > 0) & (stacked.rows.total[1] > 0)
@@ -73,9 +75,9 @@ def _results(system: Buffers, stacked: StackedRows, high: Array, low_rate: Array
         mean_low=mean_low,
         high_throughput=high_flow,
         low_throughput=low_flow,
-        high_delay=ratio(mean_high, high_flow, 1 / service_rate),
-        low_delay=low_stay / service_rate,
-        overall_delay=ratio(mean_high + mean_low, high_flow + low_flow, 1 / service_rate),
+        high_delay=ratio(high_stay, service_rate),
+        low_delay=ratio(low_stay, service_rate),
+        overall_delay=ratio(mean_high + mean_low, high_flow + low_flow, ratio(1, service_rate)),
     )
 
 
@@ -120,11 +122,11 @@ def _exact_at_all_low_buffers(
             low_loss=jnp.append(unbuffered.low_loss, loss),
             mean_low=mean_low,
             low_throughput=low_flow,
-            low_delay=jnp.append(1.0, stay) / service_rate,
-            overall_delay=ratio(found.mean_high + mean_low, found.high_throughput + low_flow, 1 / service_rate),
+            low_delay=ratio(jnp.append(1.0, stay), service_rate),
+            overall_delay=ratio(found.mean_high + mean_low, found.high_throughput + low_flow, ratio(1, service_rate)),
         )
 
-    loads = high_rate / service_rate, low_rate / service_rate
+    loads = ratio(high_rate, service_rate), ratio(low_rate, service_rate)
     return at_buffers(solve, loads, jump, high_buffer, Extent(low_buffer, low_buffer, whole=True))
 
 
@@ -143,7 +145,8 @@ def exact(
     A buffer through which nothing flows reports a delay of 1/service_rate.
     """
     solve = functools.partial(_solve_exact, low_rate=low_rate, service_rate=service_rate)
-    return at_buffers(solve, (high_rate / service_rate, low_rate / service_rate), jump, high_buffer, low_buffer)
+    loads = ratio(high_rate, service_rate), ratio(low_rate, service_rate)
+    return at_buffers(solve, loads, jump, high_buffer, low_buffer)
 
 
 @model("priority.merged", tuning=Tuning(block_factor=4), **_SHARED)
@@ -165,4 +168,5 @@ def merged(
         high = _mean_over_rows(row_chances[:, None], shapes / rows.total[:, None])
         return _results(system, stacked, high, low_rate, service_rate)
 
-    return at_buffers(solve, (high_rate / service_rate, low_rate / service_rate), jump, high_buffer, low_buffer)
+    loads = ratio(high_rate, service_rate), ratio(low_rate, service_rate)
+    return at_buffers(solve, loads, jump, high_buffer, low_buffer)

@@ -105,7 +105,7 @@ def at_buffers(
                 high_buffer = jnp.maximum(high_buffer, 1)
             return solve(Buffers(high_load, low_load, jump, high_buffer, low_buffer, high.bound, low.bound))
 
-        return interpolate(at_whole, high, low, in_turn=True)
+        return interpolate(at_whole, high, low, in_turn=True, kept_off_zero=loads[:1])
 
     if not (high.whole and low.whole):
         raise ValueError(

@@ -29,7 +29,7 @@ from qjax._declare import (
 from qjax._engine import model
 from qjax._numerics import chains
 from qjax._numerics.ranges import POSITIVE
-from qjax._numerics.special import precision
+from qjax._numerics.special import precision, ratio
 from qjax.dist import Discrete, Geometric
 from qjax.models import literature
 from qjax.models.resource import by_aggregation, by_elimination, solvers
@@ -103,15 +103,23 @@ def _at_whole(
 
 
 def _solve(
-    solver: Callable[..., Any], laws: Sequence[Discrete], servers: Extent, capacity: Extent, fft: Tolerance | None
+    solver: Callable[..., Any],
+    traffic: Array,
+    laws: Sequence[Discrete],
+    servers: Extent,
+    capacity: Extent,
+    fft: Tolerance | None,
 ) -> Any:
-    """Return the attempt of `solver(cell, demands, fft)`, interpolated between whole sizes."""
+    """Return the attempt of `solver(cell, demands, fft)`, interpolated between whole sizes.
+
+    `traffic` is the argument that `solver` reads through `towards_traffic`.
+    """
 
     def at_whole(whole_servers: Any, whole_capacity: Any) -> Any:
         return solver(*_at_whole(laws, whole_servers, whole_capacity, servers, capacity), fft)
 
     blended = not (servers.whole and capacity.whole)
-    return interpolate(at_whole, servers, capacity).attempt(blended)
+    return interpolate(at_whole, servers, capacity, kept_off_zero=[traffic]).attempt(blended)
 
 
 @model(
@@ -141,6 +149,7 @@ def loss(
     """
     return _solve(
         functools.partial(solvers.loss, towards_traffic(loads, servers, capacity)),
+        loads,
         demands,
         servers,
         capacity,
@@ -174,9 +183,10 @@ def signals(
     At a signal a customer frees its units and draws a new demand. Equations (1) to (9) treat it as a fresh arrival of
     a second class, of load Ñγ/(μ + γ), which overstates both kinds of loss twofold and more.
     """
-    load = towards_traffic(arrival_rate, servers, capacity) / service_rate
+    load = ratio(towards_traffic(arrival_rate, servers, capacity), service_rate)
     return _solve(
-        lambda cell, laws, fft: solvers.two_flow(cell, Traffic(load, signal_rate / service_rate, *laws), fft),
+        lambda cell, laws, fft: solvers.two_flow(cell, Traffic(load, ratio(signal_rate, service_rate), *laws), fft),
+        arrival_rate,
         (demand, signal_demand),
         servers,
         capacity,
@@ -211,9 +221,10 @@ def signals_refined(
     With a weight w_j per holding size and g_j the chance that j more units fit, it solves
     (μ + γ) w_j = λ p1_j + γ p2_j Σ_i w_i g_max(i,j) / g_j, where p1 and p2 are `demand` and `signal_demand`.
     """
-    load = towards_traffic(arrival_rate, servers, capacity) / service_rate
+    load = ratio(towards_traffic(arrival_rate, servers, capacity), service_rate)
     return _solve(
-        lambda cell, laws, fft: solvers.refined(cell, Traffic(load, signal_rate / service_rate, *laws), fft),
+        lambda cell, laws, fft: solvers.refined(cell, Traffic(load, ratio(signal_rate, service_rate), *laws), fft),
+        arrival_rate,
         (demand, signal_demand),
         servers,
         capacity,
@@ -283,15 +294,17 @@ def signals_chain(
     `guard` units free, which trades blocking for fewer drops. Elimination takes O(servers × capacity³). Use
     `method="fast"` for sweeps and training: it solves the same chain to about 1%, many times faster.
     """
-    load = towards_traffic(arrival_rate, servers, capacity) / service_rate
+    load = ratio(towards_traffic(arrival_rate, servers, capacity), service_rate)
     aggregates = _aggregates(method, effort)
 
     def at_whole(whole_servers: Any, whole_capacity: Any, whole_guard: Any) -> Any:
         cell, laws = _at_whole((demand, signal_demand), whole_servers, whole_capacity, servers, capacity)
         solver = by_aggregation.solve if aggregates else by_elimination.solve
-        return solver(cell, Traffic(load, signal_rate / service_rate, *laws), whole_guard)
+        return solver(cell, Traffic(load, ratio(signal_rate, service_rate), *laws), whole_guard)
 
-    found = interpolate(at_whole, servers, capacity, guard, in_turn=True)
+    tables = [law.pmf(capacity.bound + 1) for law in (demand, signal_demand)]
+    kept_off_zero = [arrival_rate, signal_rate, *tables]
+    found = interpolate(at_whole, servers, capacity, guard, in_turn=True, kept_off_zero=kept_off_zero)
     if aggregates:
         return Attempt(found.result, (~found.converged).astype(jnp.int8))
     return Attempt(found, 0)

@@ -72,12 +72,12 @@ def loss_at_all_capacities(
     w = dot(towards_traffic(loads, servers), jnp.stack([law.pmf(capacity + 1) for law in demands]))
     tails = jnp.stack([law.tail(capacity + 1) for law in demands])
 
-    def solve(operands: tuple[Array, Array, Array]) -> Any:
-        w, tails, real_servers = operands
+    def solve(operands: tuple[Array, ...]) -> Any:
+        w, tails, real_servers, loads = operands
         at_whole = functools.partial(_at_whole_servers, w, tails, max_servers=servers.bound)
-        return interpolate(at_whole, servers._replace(value=real_servers))
+        return interpolate(at_whole, servers._replace(value=real_servers), kept_off_zero=[loads])
 
-    operands = w, tails, jnp.asarray(servers.value, float)
+    operands = w, tails, jnp.asarray(servers.value, float), loads
     found: Loss = solve(operands) if precision().bits == 64 else in_float64(solve, operands, _BLOCK)
     return found
 

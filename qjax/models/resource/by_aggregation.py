@@ -26,6 +26,9 @@ _MAX_CYCLES = 48  # for each of the two holding laws
 _SWEEPS_PER_CYCLE = 10
 _SWEEPS_IN_FIRST_CYCLE = 6  # fewer, since its linear systems were made from a poor guess
 _TOLERANCES = 0.25, 0.06  # of `_error_estimate`, with the first holding law and with the corrected one
+# The factors on those where every arrival is blocked. In such an overload, a state that the product form makes rare
+# may hold much of the true law, and it grows for many sweeps before the estimate can see it.
+_OVERLOAD_FACTORS = 1e-6, 1e-3
 
 
 class Iterated(NamedTuple):
@@ -69,11 +72,16 @@ class _Progress(NamedTuple):
 def _error_estimate(old: Guess, new: Guess, moved: Array, sweeps: Array) -> tuple[Array, Array]:
     """Return a pessimistic estimate of the relative error after a sweep from `old` to `new`, and the new `moved`.
 
-    It watches the customers, the blocked arrivals and the drops at each level. The constants were fitted on random
-    cells, where the true error was about a tenth of the estimate.
+    It watches the customers, the occupied units, the blocked arrivals and the drops at each level. The constants were
+    fitted on random cells, where the true error was about a tenth of the estimate.
     """
     levels = np.arange(len(old.weights), dtype=float)
-    before, after = (guess.weights * jnp.stack([levels, guess.blocked, guess.drops]) for guess in (old, new))
+    units = np.arange(old.shapes.shape[1], dtype=float)
+
+    def watched(guess: Guess) -> Array:
+        return guess.weights * jnp.stack([levels, dot(guess.shapes, units), guess.blocked, guess.drops])
+
+    before, after = watched(old), watched(new)
     # Flows of negligible weight exist only while a rate of 0 is differentiated, and must not prolong the iteration.
     totals = (before + after).sum(1) / 2 + negligible() ** 0.87
     net_change = ratio(jnp.abs((after - before).sum(1)), totals)
@@ -147,6 +155,12 @@ def _iterate(
     return _add(last.settled, last.remaining, _Iterate(last.guess.shapes, last.moved)), last.remaining
 
 
+def _blocking(guess: Guess, load: Array) -> Array:
+    """Return the chance that an arrival is turned away under `guess`, whose level 0 is left at rate 1."""
+    weights = guess.weights * jnp.where(np.arange(len(guess.weights)) == 0, 1.0, load)
+    return ratio(dot(weights, guess.blocked), weights.sum())
+
+
 def _add(total: _Iterate, weight: Array, iterate: _Iterate) -> _Iterate:
     """Return total + weight × iterate."""
     return _Iterate(total.shapes + weight * iterate.shapes, total.moved + weight * iterate.moved)
@@ -170,12 +184,13 @@ def solve(cell: Cell, traffic: Traffic, guard: Any) -> Iterated:
         shapes, lumped = cycles.aggregate(events, tables, guess)
         return _Iterate(shapes, moved=jnp.zeros(())), lumped
 
-    def solve_and_correct(carry: tuple[Array, _Iterate, Lumped], options: tuple[Array, Array]) -> tuple[Any, Any]:
+    def solve_and_correct(carry: tuple[Array, _Iterate, Lumped], options: tuple[Array, ...]) -> tuple[Any, Any]:
         """Solve the chain with one holding law. This is a loop's body so that it is compiled once for both laws."""
         holding, iterate, lumped = carry
-        is_first, tolerance = options
+        is_first, tolerance, overload_factor = options
         tables = cycles.holding_tables(cell, events, holding)
         iterate, lumped = lax.cond(is_first, start_from_product_form, lambda _: (iterate, lumped), tables)
+        tolerance *= overload_factor ** (_blocking(cycles.balanced(events, tables, iterate.shapes), traffic.load) ** 3)
         iterate, unsettled = _converge(events, tables, lumped, iterate, tolerance)
         guess = cycles.balanced(events, tables, iterate.shapes)
 
@@ -187,9 +202,9 @@ def solve(cell: Cell, traffic: Traffic, guard: Any) -> Iterated:
         return (next_holding, iterate, lumped), (guess.weights, guess.drops, unsettled)
 
     start = events.mixture, _Iterate(jnp.zeros(shape), jnp.zeros(())), cycles.empty_lumped(*shape)
-    options = jnp.array([True, False]), jnp.array(_TOLERANCES)
+    options = jnp.array([True, False]), jnp.array(_TOLERANCES), jnp.array(_OVERLOAD_FACTORS)
     (_, iterate, _), (weights, drops, unsettled) = lax.scan(solve_and_correct, start, options)
     weights, drops = weights[-1], drops[-1]
     dropped = ratio(dot(weights, drops), dot(weights, np.arange(len(weights), dtype=float)))
     found = results(cell, traffic, events, weights[:, None] * iterate.shapes, dropped)
-    return Iterated(found, unsettled[-1] < 0.5)
+    return Iterated(found, jnp.all(unsettled < 0.5))  # the second law is made from the first solution

@@ -117,4 +117,4 @@ def at_sources(solve: Callable[[Channel], Result], system: Channel, sources: Ext
         count = jnp.maximum(count, 1.0)  # under a bound of 1 the lower neighbour is 0, with no weight
         return solve(replace(system, arrival=arrival, traced_sources=count))
 
-    return interpolate(at_whole, sources, in_turn=True)
+    return interpolate(at_whole, sources, in_turn=True, kept_off_zero=[system.arrival])

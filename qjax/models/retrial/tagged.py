@@ -24,6 +24,7 @@ from jax import Array, lax
 
 from qjax._backend.compiler import materialize
 from qjax._numerics.averages import reciprocal
+from qjax._numerics.special import non_negative
 from qjax.dist.laplace import Transform, transform
 from qjax.models.retrial.stationary import ByServerState, weights
 from qjax.models.retrial.system import Channel
@@ -216,4 +217,4 @@ def mean_time(chain: TaggedChain, in_service: Any) -> Array:
 def variance_of(square: Array, mean: Array) -> Array:
     """Return the variance from the first two moments, or inf where they are beyond the floating-point range."""
     variance = square - mean**2
-    return jnp.where(jnp.isfinite(variance), jnp.maximum(variance, 0.0), jnp.inf)
+    return jnp.where(jnp.isfinite(variance), non_negative(variance), jnp.inf)
