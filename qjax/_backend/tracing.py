@@ -28,7 +28,7 @@ def is_symbolic(length: Any) -> bool:
     return not isinstance(length, int | np.integer)
 
 
-def stand_in(traced: jax.Array) -> np.ndarray:
+def stand_in(traced: jax.Array | np.ndarray) -> np.ndarray:
     """Return ones with the shape and type of a traced array. An axis of symbolic length gets the length 2."""
     return np.ones([2 if is_symbolic(length) else length for length in traced.shape], traced.dtype)
 

@@ -1,6 +1,5 @@
 """Sorts the rows of a table into runs of consecutive intervals, and checks their times."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,7 +21,10 @@ def _texts(column: np.ndarray) -> list[str]:
 
 def _labels(column: np.ndarray) -> list[str]:
     """Return each row's label as text. An empty cell continues the label above it."""
-    return list(itertools.accumulate(_texts(column), lambda above, text: text or above))
+    labels = _texts(column)
+    for row in range(1, len(labels)):
+        labels[row] = labels[row] or labels[row - 1]
+    return labels
 
 
 def _queue_numbers(points: Points, restart_by: Sequence[str]) -> np.ndarray:

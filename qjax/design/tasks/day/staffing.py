@@ -130,7 +130,7 @@ def _runs(problems: Problems, periods: np.ndarray, restart_by: str | Sequence[st
     layout = problems.layout
     count = math.prod(layout.batch)
     if layout.points:
-        headers = [] if restart_by is None else restart_by if isinstance(restart_by, list | tuple) else [restart_by]
+        headers = [] if restart_by is None else [str(header) for header in np.atleast_1d(restart_by)]
         runs = find_runs(layout.points, headers, layout.shaped(periods), [*Interval._fields, *_OPTIONS])
     elif restart_by is not None:
         raise ValueError("restart_by names a column of points, and there are no points")
