@@ -64,9 +64,7 @@ def run(args: argparse.Namespace) -> int:
     if args.plot_as and not args.plot:
         raise ValueError("--plot-as chooses the kind of figure that --plot FIGURE draws")
     given = read_scenario(args.scenario, args)
-    points = given.points.points() if given.points else None
-    arguments = given.model, given.grid, given.fixed, points, given.metrics, given.gradients
-    draw = (_aggregate if given.aggregates else _sweep)(args, given, arguments)
+    draw = _aggregate(args, given) if given.aggregates else _sweep(args, given)
     if given.points:
         from qjax.cli.day import note_steady_times
 
@@ -79,10 +77,17 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _sweep(args: argparse.Namespace, given: Scenario, arguments: tuple[Any, ...]) -> Draw | None:
-    """Compute, summarise and write every point of a `Job` with these arguments. Return what draws it, if wanted."""
+def _job_arguments(args: argparse.Namespace, given: Scenario) -> dict[str, Any]:
+    points = given.points.points() if given.points else None
+    inputs = {"model": given.model, "grid": given.grid, "fixed": given.fixed, "points": points}
+    outputs = {"metrics": given.metrics, "gradients": given.gradients}
+    return inputs | outputs | {"dtype": args.dtype, "chunk_size": args.chunk_size}
+
+
+def _sweep(args: argparse.Namespace, given: Scenario) -> Draw | None:
+    """Compute, summarise and write every point. Return what draws them, if a figure is wanted."""
     began, draw = time.perf_counter(), None
-    job = Job(*arguments, dtype=args.dtype, chunk_size=args.chunk_size)
+    job = Job(**_job_arguments(args, given))
     if args.output and args.output.suffix.lower() == ".xlsx":
         require_sheet(job.space.size, len(job.space.columns) + result_width(job))
     summary = Summary(job)
@@ -111,7 +116,7 @@ def _sweep(args: argparse.Namespace, given: Scenario, arguments: tuple[Any, ...]
     return draw
 
 
-def _aggregate(args: argparse.Namespace, given: Scenario, arguments: tuple[Any, ...]) -> Draw | None:
+def _aggregate(args: argparse.Namespace, given: Scenario) -> Draw | None:
     """Compute, summarise and write the statistics that `[aggregate]` asks for. Return what draws them, if wanted."""
     from qjax.cli import aggregate
     from qjax.sweep.aggregated import to_dataset
@@ -121,8 +126,8 @@ def _aggregate(args: argparse.Namespace, given: Scenario, arguments: tuple[Any, 
     began, table = time.perf_counter(), given.tables["aggregate"]
     with blaming(args.scenario):
         check_keys(table, ("over", "limits"), "[aggregate]")
-    reducing = {"over": table.get("over"), "limits": dotted_limits(table.get("limits"))}
-    job = Aggregation(*arguments, dtype=args.dtype, chunk_size=args.chunk_size, **reducing)
+    limits = dotted_limits(table.get("limits"))
+    job = Aggregation(**_job_arguments(args, given), over=table.get("over"), limits=limits)
     aggregate.check_outputs(job, args)
     with _client(args.scheduler) as client:
         running = Run(job, client)

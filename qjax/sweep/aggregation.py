@@ -20,7 +20,7 @@ from qjax._limits import Limits, names_metrics
 from qjax._messages import unknown
 from qjax.sweep.job import Job, as_names
 from qjax.sweep.space import POINT
-from qjax.sweep.statistics import Padded, Reduction, Statistics
+from qjax.sweep.statistics import PaddedOutput, Reduction, Statistics
 
 _BYTES_PER_STATISTIC = 40
 """Eight in the tally, and the rest in the copies that merging and labelling make."""
@@ -34,8 +34,8 @@ class Share(NamedTuple):
     parts: tuple[Part, ...]
 
 
-class Task(NamedTuple):
-    """A region of the rows of one share, along `Aggregation.row_axes`."""
+class Portion(NamedTuple):
+    """One task: a region of the rows of one share, along `Aggregation.row_axes`."""
 
     share: int
     region: Region
@@ -58,7 +58,7 @@ class Aggregation(Job):
     max_block_bytes = blocks.MAX_REDUCED_BYTES
 
     def __init__(self, *args: Any, over: Sequence[str] | str | None = None, limits: Any = None, **options: Any) -> None:
-        super().__init__(*args, judged=_limited_fields(limits), **options)
+        super().__init__(*args, **options | {"judged": _limited_fields(limits)})
         self.reduced = self._read_over(over)
         self.kept = [axis for axis in range(len(self.space.shape)) if axis not in self.reduced]
         self.row_axes = [axis for axis in (*self.kept, *self.reduced) if axis != self.plan.size_axis]
@@ -125,7 +125,7 @@ class Aggregation(Job):
         """Return the grid's rows along each of its axes, for a region of a share."""
         return [part.rows[span] for part, span in zip(share.parts, self.spans(share, region), strict=True)]
 
-    def tasks(self, max_points: int) -> Iterator[Task]:
+    def tasks(self, max_points: int) -> Iterator[Portion]:
         """Yield tasks that cover every share in range. A pass over all sizes is never cut."""
         size_axis = self.plan.size_axis
         max_rows = max_points // (1 if size_axis is None else self.space.shape[size_axis])
@@ -134,7 +134,7 @@ class Aggregation(Job):
             box = even_box(shape, max(max_rows, 1))
             if group is not None:
                 regions = regions_within(tuple(slice(0, length) for length in shape), box)
-                yield from (Task(number, region, box) for region in regions)
+                yield from (Portion(number, region, box) for region in regions)
 
     def kernel(self, share: Share) -> tuple[Kernel, Feed]:
         """Return the compiled code of a share in range, for the default device, and its input along `row_axes`."""
@@ -153,7 +153,7 @@ class Aggregation(Job):
         reported = tuple(map(self._padded, self.reported))
         return Reduction(box, sizes, len(self.kept), reported, limited, self.limits.sides)
 
-    def _padded(self, name: str) -> Padded:
+    def _padded(self, name: str) -> PaddedOutput:
         variable = self.plan.variables[name]
         fill = float(variable.beyond_the_end)
-        return Padded(name, variable.shape, None if math.isnan(fill) else fill)
+        return PaddedOutput(name, variable.shape, None if math.isnan(fill) else fill)

@@ -15,7 +15,7 @@ from qjax._engine.kernel import Kernel
 from qjax._engine.program import NEEDS
 from qjax._engine.tiles import over_tiles, results_of
 from qjax._status import Status
-from qjax.sweep.aggregation import Aggregation, Share, Task
+from qjax.sweep.aggregation import Aggregation, Share, Portion
 from qjax.sweep.run import Run
 from qjax.sweep.statistics import FAILURES, NOWHERE, Reduction, Statistics, count_failures, reduce_tile
 from qjax.sweep.tally import Tally
@@ -98,7 +98,7 @@ def _reduce(
     return tally
 
 
-def _compute(job: Aggregation, task: Task) -> Tally:
+def _compute(job: Aggregation, task: Portion) -> Tally:
     """Return the tally of a task's cells, computed on the default device."""
     share = job.shares[task.share]
     cells = tuple(job.spans(share, task.region)[axis] for axis in job.kept)
@@ -131,7 +131,7 @@ def run_to_tally(run: Run) -> Tally:
             tally.codes[Status.OUT_OF_RANGE], tally.first = int(tally.failed.sum()), tuple(int(own[0]) for own in rows)
             run.computed += add(rows, tally)
 
-    def collect(task: Task, tally: Tally) -> int:
+    def collect(task: Portion, tally: Tally) -> int:
         return add(job.rows(job.shares[task.share], task.region), tally)
 
     pace = run.pace()

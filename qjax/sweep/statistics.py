@@ -77,7 +77,7 @@ class Statistics(NamedTuple):
         )
 
 
-class Padded(NamedTuple):
+class PaddedOutput(NamedTuple):
     """An output as the whole sweep has it. One group's may be shorter."""
 
     name: str
@@ -96,8 +96,8 @@ class Reduction:
     """For a pass over all sizes: the place of their axis among those of the rows, and its length."""
     num_kept: int
     """How many axes are kept, that of the sizes included."""
-    reported: tuple[Padded, ...]
-    limited: tuple[Padded, ...]
+    reported: tuple[PaddedOutput, ...]
+    limited: tuple[PaddedOutput, ...]
     """The result that each of `sides` bears on."""
     sides: Sides
 
@@ -117,7 +117,7 @@ class Reduction:
         num_cells, num_positions = math.prod(self.shape[: self.num_kept]), math.prod(self.shape[self.num_kept :])
         return jnp.moveaxis(points, -1, 0).reshape(rows.shape[-1], num_cells, num_positions)
 
-    def entries(self, outputs: dict[str, Array], wanted: tuple[Padded, ...]) -> list[Array]:
+    def entries(self, outputs: dict[str, Array], wanted: tuple[PaddedOutput, ...]) -> list[Array]:
         """Return an array with axes (entry, cell, position) for each wanted output of a call."""
         found = []
         for name, shape, fill in wanted:
