@@ -58,7 +58,8 @@ class Aggregation(Job):
     max_block_bytes = blocks.MAX_REDUCED_BYTES
 
     def __init__(self, *args: Any, over: Sequence[str] | str | None = None, limits: Any = None, **options: Any) -> None:
-        super().__init__(*args, **options | {"judged": _limited_fields(limits)})
+        options["judged"] = _limited_fields(limits)
+        super().__init__(*args, **options)
         self.reduced = self._read_over(over)
         self.kept = [axis for axis in range(len(self.space.shape)) if axis not in self.reduced]
         self.row_axes = [axis for axis in (*self.kept, *self.reduced) if axis != self.plan.size_axis]

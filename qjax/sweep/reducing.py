@@ -15,7 +15,7 @@ from qjax._engine.kernel import Kernel
 from qjax._engine.program import NEEDS
 from qjax._engine.tiles import over_tiles, results_of
 from qjax._status import Status
-from qjax.sweep.aggregation import Aggregation, Share, Portion
+from qjax.sweep.aggregation import Aggregation, Portion, Share
 from qjax.sweep.run import Run
 from qjax.sweep.statistics import FAILURES, NOWHERE, Reduction, Statistics, count_failures, reduce_tile
 from qjax.sweep.tally import Tally
