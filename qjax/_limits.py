@@ -82,9 +82,18 @@ def excess(values: Numbers, bounds: Numbers, margin: float = MARGIN, knee: float
     scale = xp.where(bounds == 0, 1.0, xp.maximum(knee * abs(bounds), numbers.tiny))
     huge = 1e150 if numbers.bits == 64 else 1e18  # keeps the quotient below, and its square, from overflowing
     max_value = huge * xp.minimum(scale, huge)
-    value_level = xp.arcsinh(xp.clip(values, -max_value, max_value) / scale)
-    bound_level = xp.arcsinh((bounds - margin * abs(bounds)) / scale)
-    return xp.where(xp.isnan(values), xp.inf, xp.where(binding, value_level - bound_level, -1e3))
+    scaled = xp.clip(values, -max_value, max_value) / scale
+    # This is the difference of two inverse hyperbolic sines, taken as a ratio so that it keeps its digits near 0.
+    difference = xp.log(_exp_arcsinh(scaled) / _exp_arcsinh((bounds - margin * abs(bounds)) / scale))
+    difference = xp.where(bounds == 0, xp.arcsinh(scaled), difference)
+    return xp.where(xp.isnan(values), xp.inf, xp.where(binding, difference, -1e3))
+
+
+def _exp_arcsinh(x: Numbers) -> Any:
+    """Return exp(arcsinh(x)), which is about 2x far above 0."""
+    xp = namespace(x)
+    for_positive = xp.abs(x) + xp.sqrt(x * x + 1)
+    return xp.where(x < 0, 1 / for_positive, for_positive)
 
 
 def metric_of(key: str, shapes: Collection[str]) -> str:

@@ -220,3 +220,7 @@ def test_mistakes_are_named(change, message):
     given = {"model": "multirate.link", "name": "capacity", "limits": {"blocking": 0.01}, "fixed": fixed, "high": HIGH}
     with pytest.raises((ValueError, TypeError), match=message):
         required(**given | change)
+
+
+def test_an_entry_with_no_limit_may_have_no_value():
+    assert required(lambda x: {"v": jnp.stack([jnp.nan * x, 1 / x])}, "x", {"v.1": 0.5}, high=10) == 2

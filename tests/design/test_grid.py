@@ -55,7 +55,7 @@ def test_two_keys_give_a_map_and_one_a_curve():
     np.testing.assert_allclose(found.value[:, :2], work[:, None] / (1 - wait[:2]), rtol=1e-8)
     assert [violation.problem for violation in found.violations] == [(0, 2), (1, 2), (2, 2)]
     panel = found.plot().axes[0]
-    assert (panel.get_xlabel(), panel.get_ylabel(), panel.get_title()) == ("work", "wait", "rate")
+    assert (panel.get_xlabel(), panel.get_ylabel(), panel.get_title().split()[0]) == ("work", "wait", "rate")
     np.testing.assert_allclose(panel.collections[0].get_array().filled(0), [[1, 2, 3], [2, 4, 6], [0, 0, 0]], rtol=1e-8)
 
     curve = design.smallest(speed, "rate", 1, grid={"work": work, "wait": [0.5]}, high=100).plot().axes[0]
@@ -68,6 +68,17 @@ def test_a_fit_takes_measurements_over_a_grid():
     found = design.fit(speed, 3 / rates[:, None] + waits, ["work"], grid={"rate": rates, "wait": waits})
     assert found.parameters["work"] == pytest.approx(3)
     assert qjax.table(found)["wait"].tolist() == [0.1, 0.2] * 3
+
+
+@pytest.mark.slow
+def test_a_day_is_staffed_at_each_point_of_a_grid():
+    day = {"calls": [90, 90, 20], "period": 1800, "within": 20, "present": 40}
+    times, levels = [300, 600], [0.5, 0.8, 0.95]
+    found = design.day_staffing(**day, grid={"handle_time": times, "limits.service_level": levels})
+    for i, j in np.ndindex(2, 3):
+        alone = design.day_staffing(**day, handle_time=times[i], limits={"service_level": levels[j]})
+        np.testing.assert_array_equal(found.agents[:, i, j], alone.agents)
+    np.testing.assert_array_equal(found.plot().axes[0].collections[0].get_array(), found.agents.sum(0).T)
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,11 @@ class Layout:
         """The number of rows."""
         return len(self.kept)
 
+    @property
+    def grid_size(self) -> int:
+        """The number of points in the grid, which is 1 if there is none."""
+        return math.prod(map(len, self.grid.values()))
+
     def place(self, row: int | np.integer) -> tuple[int, ...]:
         """Return the index of a row's problem along each axis of the table."""
         return tuple(map(int, np.unravel_index(self.kept[row], self.batch)))

@@ -143,6 +143,8 @@ def over_grid(
     grid: Mapping[str, np.ndarray], label: str, values: np.ndarray, feasible: np.ndarray, axes: "Axes | None" = None
 ) -> "Figure":
     """Draw `values`, which have an axis for each key of the grid, as a curve or a map. Unmet limits get crosses."""
+    if not grid:
+        raise ValueError("this picture shows the answers over a grid: pass grid=")
     varied = {key: own for key, own in grid.items() if len(own) > 1} or dict(list(grid.items())[:1])
     if len(varied) > 2:
         raise ValueError(f"a picture shows one or two keys of a grid, and this has {', '.join(varied)}")
@@ -160,11 +162,8 @@ def over_grid(
         panel.set(ylabel=plot_text(label), yscale=_scale(values))
         return _finish(panel)
     draw_heat_map(panel, sides, GridSeries(label, label, met, Field()))
-    panel.set_title(plot_text(label))
-    if unmet.any() and unmet.size <= _MAX_CROSSES:
+    panel.set_title(plot_text(f"{label} (white where the limits are not met)" if unmet.any() else label))
+    if unmet.size <= _MAX_CROSSES:
         across, up = np.nonzero(unmet)
         _mark(panel, sides[0].positions[across], sides[1].positions[up], "limits not met")
-        panel.legend(fontsize=8)
-    elif unmet.any():
-        panel.set_title(plot_text(label) + "\n(blank where the limits are not met)", fontsize=10)
     return _figure_of(panel)

@@ -135,8 +135,8 @@ class Design(Decision):
 
     def plot_over_grid(self, axes: "Axes | None" = None) -> "Figure":
         """Draw the answers over the keys of `grid`: a curve for one key, and a map for two."""
-        if not self.layout.grid or len(self.layout.grid) != len(self.layout.batch):
-            raise ValueError("this picture shows the answers over a grid: pass grid=, and no points")
+        if self.layout.grid and len(self.layout.grid) != len(self.layout.batch):
+            raise ValueError("a picture of a grid shows one problem at each of its points: leave out points")
         return plots.over_grid(self.layout.grid, *self.mapped, self.feasible, axes)
 
     def plot_convergence(self, axes: "Axes | None" = None) -> "Figure":

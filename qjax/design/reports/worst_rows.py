@@ -1,6 +1,5 @@
 """`worst_by=`: of each group of problems, such as the hours of a sector, keep the most demanding one."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ def read_groups(worst_by: Any, layout: Layout) -> np.ndarray:
 
     if len(layout.batch) - len(layout.grid) != 1:
         raise ValueError("worst_by groups the rows of a table of problems: pass points=, or arrays with one axis")
-    points, num_rows, grid_size = layout.points, layout.batch[0], math.prod(layout.batch[1:])
+    points, num_rows, grid_size = layout.points, layout.batch[0], layout.grid_size
     headers = [worst_by] if isinstance(worst_by, str) else worst_by
     if isinstance(worst_by, str) and not points:
         raise ValueError(f"worst_by={worst_by!r} names a column of points, and there are no points")

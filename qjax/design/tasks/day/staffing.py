@@ -3,17 +3,20 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qjax._declare import Field
 from qjax._engine import in_threads, raise_if_stopped
 from qjax._errors import OutOfRangeError
+from qjax._limits import LimitsLike
 from qjax._numerics.ranges import Range, as_numbers
-from qjax.design.problems import Problems, read_problems
+from qjax.design.problems import ByProblem, GridValues, Headers, PointsLike, Problems, read_problems
 from qjax.design.problems.limits import TableLimits
 from qjax.design.problems.shrinkage import read_shrinkage, scheduled, without_bad_shrinkage
+from qjax.design.reports import plots
 from qjax.design.reports.progress import watching
 from qjax.design.reports.results import Design, History
 from qjax.design.tasks.day.order import find_runs
@@ -23,6 +26,10 @@ from qjax.design.tasks.scope import in_float64
 from qjax.models.erlang import CallCentreDay, call_centre
 from qjax.models.erlang.day import MAX_PRESENT
 from qjax.models.erlang.interval import Interval
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _ARGUMENTS = ("calls", "period", "handle_time", "within", "patience")
 _OPTIONS = ("limits", "shrinkage")
@@ -35,20 +42,20 @@ _MANY_INTERVALS = 2000  # from here on, arrays that fit more closely repay compi
 class DayStaffing(Design):
     """The result of `day_staffing`. Every array has an entry for each interval."""
 
-    agents: Any
-    scheduled: Any = None
+    agents: np.ndarray
+    scheduled: ByProblem = None
     """With `shrinkage`, how many to schedule so that `agents` take calls."""
-    steady_agents: Any
+    steady_agents: np.ndarray
     """The agents that each interval would need if it lasted for ever, as `smallest` finds them for `call_centre`."""
     steady_metrics: CallCentreDay = dataclasses.field(repr=False)
     """What `steady_agents` deliver when the queue is carried over."""
-    steady_feasible: Any = dataclasses.field(repr=False)
+    steady_feasible: np.ndarray = dataclasses.field(repr=False)
     """Whether `steady_metrics` meet every limit."""
     limited: tuple[str, ...] = dataclasses.field(repr=False)
     """The names of the metrics that have a limit."""
 
     @property
-    def decision(self) -> dict[str, tuple[Any, Field]]:
+    def decision(self) -> dict[str, tuple[ByProblem, Field]]:
         decision = {"agents": (self.agents, Field("agents who take calls"))}
         if self.scheduled is not None:
             decision["scheduled"] = self.scheduled, Field("agents to schedule, with shrinkage")
@@ -57,6 +64,12 @@ class DayStaffing(Design):
             field = dataclasses.replace(call_centre.fields.get(name, Field()), doc=f"{name} with the steady plan")
             decision[f"steady_{name}"] = getattr(self.steady_metrics, name), field
         return decision
+
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
+        """Draw the agent-intervals of the whole plan over the keys of `grid`: a curve for one, and a map for two."""
+        by_point = -1, self.layout.grid_size
+        total, met = self.agents.reshape(by_point).sum(0), self.feasible.reshape(by_point).all(0)
+        return plots.over_grid(self.layout.grid, "agent-intervals", total, met, axes)
 
     @property
     def summary(self) -> str:
@@ -75,13 +88,23 @@ class DayStaffing(Design):
 
 
 def _read_intervals(
-    given: dict[str, Any], limits: Any, shrinkage: Any, points: Any, columns: Any
+    given: Mapping[str, ArrayLike | None],
+    limits: LimitsLike | None,
+    shrinkage: ArrayLike | None,
+    grid: GridValues | None,
+    points: PointsLike | None,
+    columns: Headers | None,
 ) -> tuple[Problems, TableLimits, np.ndarray | None]:
     """Return the intervals as a table of problems of `call_centre`, their limits, and each one's shrinkage if any."""
     fixed = {name: value for name, value in given.items() if value is not None}
     if points is None and "calls" in fixed:
         fixed["calls"] = np.atleast_1d(as_numbers("calls", fixed["calls"]))
-    problems = read_problems(call_centre, fixed, {"agents": 1}, points, columns, _OPTIONS)
+    if points is None and grid:  # a grid is crossed with a table, so the arrays over the intervals become one
+        by_interval = [name for name, value in fixed.items() if np.ndim(value) == 1 and name not in grid]
+        if by_interval:
+            arrays = np.broadcast_arrays(*(as_numbers(name, fixed.pop(name)) for name in by_interval))
+            points = dict(zip(by_interval, arrays, strict=True))
+    problems = read_problems(call_centre, fixed, {"agents": 1}, points, columns, _OPTIONS, grid=grid)
     shapes = dict.fromkeys(METRICS, ())
     limited = TableLimits(limits, shapes, least=["service_level"], columns=problems.option_parts("limits"))
     if not any(sign == SIGNS[METRICS.index(name)] for name, sign in limited.sides):
@@ -131,7 +154,11 @@ def _runs(problems: Problems, periods: np.ndarray, restart_by: str | Sequence[st
     count = math.prod(layout.batch)
     if layout.points:
         headers = [] if restart_by is None else [str(header) for header in np.atleast_1d(restart_by)]
-        runs = find_runs(layout.points, headers, layout.shaped(periods), [*Interval._fields, *_OPTIONS])
+        grid_size = layout.grid_size  # every point of a grid has the same runs, in positions of its own
+        table = layout.points.take(np.arange(0, count, grid_size)) if layout.grid else layout.points
+        lengths = np.fmax.reduce(layout.shaped(periods).reshape(-1, grid_size), 1)
+        runs = find_runs(table, headers, lengths, [*Interval._fields, *_OPTIONS])
+        runs = [run * grid_size + point for point in range(grid_size) for run in runs]
     elif restart_by is not None:
         raise ValueError("restart_by names a column of points, and there are no points")
     else:
@@ -142,7 +169,7 @@ def _runs(problems: Problems, periods: np.ndarray, restart_by: str | Sequence[st
     return [rows for rows in rows_of_runs if len(rows)]
 
 
-def _first_law(present: Any) -> np.ndarray:
+def _first_law(present: float) -> np.ndarray:
     """Return the law of the calls present on the one or two whole numbers nearest to `present`."""
     number = as_numbers("present", present)
     if number.ndim:
@@ -153,17 +180,18 @@ def _first_law(present: Any) -> np.ndarray:
 
 @in_float64
 def day_staffing(
-    calls: Any = None,
-    period: Any = None,
-    handle_time: Any = None,
-    within: Any = None,
-    patience: Any = None,
-    limits: Any = None,
+    calls: ArrayLike | None = None,
+    period: ArrayLike | None = None,
+    handle_time: ArrayLike | None = None,
+    within: ArrayLike | None = None,
+    patience: ArrayLike | None = None,
+    limits: LimitsLike | None = None,
     *,
     present: float = 0,
-    shrinkage: Any = None,
-    points: Any = None,
-    columns: Mapping[str, Any] | None = None,
+    shrinkage: ArrayLike | None = None,
+    grid: GridValues | None = None,
+    points: PointsLike | None = None,
+    columns: Headers | None = None,
     restart_by: str | Sequence[str] | None = None,
     progress: bool | None = None,
 ) -> DayStaffing:
@@ -177,6 +205,7 @@ def day_staffing(
         limits: the least `service_level`, or the most `waiting`, `abandonment`, `occupancy` or `left_waiting`.
         present: the calls in service or waiting when the day begins. In a table, that is before its first row.
         shrinkage: the share of scheduled time in which an agent takes no calls. The result then has `scheduled`.
+        grid: as in `smallest`, with a whole plan at each of its points. The interval is then the first axis.
         points, columns: a table whose rows are consecutive intervals, as in `smallest`. If it has times, disorder in
             them is an error, and a gap is warned of. The queue passes a `skipped` row unchanged.
         restart_by: a column of `points`, or several, that tells queues or days apart. Each starts empty, as each
@@ -184,11 +213,12 @@ def day_staffing(
         progress: show a bar. By default on in a terminal or notebook.
     """
     given = dict(zip(_ARGUMENTS, (calls, period, handle_time, within, patience), strict=True))
-    problems, limited, shares = _read_intervals(given, limits, shrinkage, points, columns)
+    problems, limited, shares = _read_intervals(given, limits, shrinkage, grid, points, columns)
     layout, first_law = problems.layout, _first_law(present)
     arguments = {name: problems.argument(name).astype(float) for name in _ARGUMENTS}
     bounds = _search_bounds(limited, problems)
     runs = _runs(problems, arguments["period"], restart_by)
+    _, first_rows = np.unique(layout.kept % layout.grid_size, return_index=True)  # one for each point of a grid
     problems.warn_of_skipped()
 
     steady_agents = _steady_agents(arguments, bounds)
@@ -199,7 +229,7 @@ def day_staffing(
     with watching("day_staffing", progress, layout.count, "intervals") as watch:
 
         def staff(rows: np.ndarray) -> None:
-            start = np.ones(1) if layout.points and rows[0] > 0 else first_law
+            start = np.ones(1) if layout.points and rows[0] not in first_rows else first_law
             steady = [
                 Interval(agents=int(steady_agents[row]), **{name: arguments[name][row] for name in _ARGUMENTS})
                 for row in rows
