@@ -31,7 +31,8 @@ def progress_bar(
     from tqdm import tqdm
 
     delay = 0 if shown else 0.5
-    with tqdm(total=total, initial=done, desc=name, unit=f" {unit}", unit_scale=True, delay=delay) as bar:
+    abbreviates = total is None or total >= 10_000  # as in 1.2M; it would write 5 as 5.00
+    with tqdm(total=total, initial=done, desc=name, unit=f" {unit}", unit_scale=abbreviates, delay=delay) as bar:
 
         def advance(units: int, note: str = "") -> None:
             if note:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
+import qjax
 from experiments.design import oracles, quality
 from qjax import design, multirate
 from qjax.design.tasks.split.budget import Budget
@@ -18,7 +19,7 @@ PROBLEMS["queues"][0] = 10
 @pytest.fixture
 def unchecked(monkeypatch):
     """Leaves out the check on the chain, which only warns and takes longer than the search."""
-    monkeypatch.setattr("qjax.design.tasks.split.task.check_on_chain", lambda *_: None)
+    monkeypatch.setattr("qjax.design.tasks.split.on_paper.check_on_chain", lambda *_: None)
 
 
 @pytest.mark.usefixtures("unchecked")
@@ -74,6 +75,35 @@ def test_the_chain_finds_its_own_optimum_and_the_papers_answer_is_checked_on_it(
     )
 
 
+@pytest.mark.slow
+def test_many_sites_on_the_chain_match_enumeration_and_are_counted_as_they_end(monkeypatch):
+    sites, done = quality.split_problems(2, (1, 2), 20, 16, seed=2), []
+    monkeypatch.setattr("qjax.design.reports.progress.Watch.advance", lambda _, count: done.append(count))
+    found = design.capacity_split(**sites, model="multirate.overflow_chain")
+    assert done == [1] * 16
+
+    splits = [
+        oracles.affordable(costs, budget, 2) for costs, budget in zip(sites["costs"], sites["budget"], strict=True)
+    ]
+    rows, every = np.repeat(range(16), list(map(len, splits))), np.concatenate(splits)
+    points = {key: sites[key][rows] for key in ("loads", "queues")}
+    points |= {"capacities": every[:, :2], "secondary_capacity": every[:, 2]}
+    lost = qjax.sweep("multirate.overflow_chain", fixed={"demands": (1, 2)}, points=points, metrics=["lost_share"])
+    np.testing.assert_allclose(found.objective, [lost.lost_share[rows == row].min() for row in range(16)], rtol=1e-9)
+
+
+@pytest.mark.usefixtures("unchecked")
+@pytest.mark.slow
+def test_a_grid_of_budgets_is_labelled_and_its_bar_counts_problems(capsys):
+    [(inputs, expected)] = reference("best capacity split")
+    network = {key: inputs[key] for key in ("loads", "demands", "queues")}
+    found = design.capacity_split(**network, grid={"budget": range(37, 46)}, progress=True)
+    assert "9/9" in capsys.readouterr().err
+    table = qjax.table(found)
+    assert table.iloc[-1, :4].tolist() == [45, *expected["split"]] and (np.diff(table.objective) < 0).all()
+    np.testing.assert_array_equal(found.plot().axes[0].lines[0].get_ydata(), table.secondary_capacity)
+
+
 def erlang_network(loads):
     """A cheap stand-in for the chain: Erlang B at each link, with overflow taken as Poisson. Its limit is on link 0."""
 
@@ -115,7 +145,7 @@ def test_a_search_by_the_gradient_leaves_no_better_neighbour_and_tries_few(seed)
 
 @pytest.mark.slow
 def test_the_gradient_of_the_chain_leads_to_the_optimum_of_enumeration(monkeypatch):
-    monkeypatch.setattr("qjax.design.tasks.split.task._CHAIN_WORK", 1)
+    monkeypatch.setattr("qjax.design.tasks.split.on_chain._CHAIN_WORK", 1)
     network = {"loads": [[8, 0, 8 / 3], [4, 2, 0]], "demands": [1, 2, 3], "queues": [10, 10]}
     found = design.capacity_split(**network, budget=36, costs=[1, 1, 1.5], model=multirate.overflow_chain)
     splits = oracles.affordable(np.array([1, 1, 1.5]), 36, 3)

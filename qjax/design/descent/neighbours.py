@@ -21,11 +21,13 @@ def explore(
     neighbours: Callable[[np.ndarray], np.ndarray],
     score: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
     patience: int,
+    batch: int = _BATCH,
 ) -> np.ndarray:
     """Return the best point found by always trying the neighbours of the best point whose own are not yet tried.
 
     Points have axes (point, coordinate). `score` gives their violation, which counts first, and their objective. Worse
     points are tried too, so the search crosses ripples; it ends when `patience` candidates in a row bring no gain.
+    About `batch` of them are scored at once.
     """
     seen: set[tuple[int, ...]] = set()
     frontier: list[_Scored] = []
@@ -48,7 +50,7 @@ def explore(
                 without_gain = 0
             best = frontier[0]
         waiting = []
-        while frontier and without_gain < patience and len(waiting) < min(_BATCH, patience):
+        while frontier and without_gain < patience and len(waiting) < min(batch, patience):
             _, _, point = heapq.heappop(frontier)
             waiting += unseen(neighbours(np.array(point)))
     return np.array(best[2])

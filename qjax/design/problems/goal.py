@@ -47,6 +47,8 @@ class Goal:
     """The limits as the user gave them, by key."""
     stand_ins: tuple[tuple[str, str], ...] = ()
     """Pairs of a metric that the model lacks, and the one to use in its place."""
+    in_blocks: bool = False
+    """Whether trials come in such numbers that even a costly model evaluates them in blocks, padding included."""
 
     @classmethod
     def read(cls, problems: Problems, minimize: Any, limits: Any, others: Batched) -> "Goal":
@@ -98,9 +100,13 @@ class Goal:
         """Return the weighted sum of the metrics, whose first axis runs over these `rows`."""
         return (self.weights[rows] * self.terms.values(metrics, len(rows))).sum(1)  # type: ignore[no-any-return]
 
+    def evaluate(self, rows: np.ndarray, trial: Rows) -> dict[str, np.ndarray]:
+        """Return the metrics of problem `rows[i]` at entry i of `trial`, for each i."""
+        return self.problems.evaluate(rows, trial, one_by_one=False if self.in_blocks else None)
+
     def measure(self, rows: np.ndarray, trial: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Return the objective at each row of a trial, and the signed values that the limits apply to, (row, limit)."""
-        metrics = with_stand_ins(self.problems.evaluate(rows, trial), self.stand_ins)
+        metrics = with_stand_ins(self.evaluate(rows, trial), self.stand_ins)
         return self.objective(rows, metrics), self.limits.values(metrics, len(rows))
 
     def score(self, rows: np.ndarray, trial: Rows) -> tuple[np.ndarray, np.ndarray]:

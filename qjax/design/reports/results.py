@@ -66,8 +66,9 @@ class History(NamedTuple):
     """The sum over the broken limits of about log(value/limit); 0 where all hold."""
 
     def lengthened(self, rounds: int) -> "History":
-        """Return this history of rows with so many rounds. A search that has ended keeps its last value."""
-        return History(*(np.pad(field, [(0, 0), (0, rounds - field.shape[1])], "edge") for field in self))
+        """Return this history with so many rounds. A search that has ended keeps its last value."""
+        last = np.minimum(np.arange(rounds), self.objective.shape[-1] - 1)
+        return History(self.objective[..., last], self.violation[..., last])
 
 
 @dataclasses.dataclass(kw_only=True, repr=False)

@@ -17,7 +17,7 @@ from qjax.design.descent.variables import Bounded
 from qjax.design.descent.weighted_sum import descend_to
 from qjax.design.problems import Rows
 from qjax.design.problems.goal import Goal
-from qjax.design.reports.progress import Watch
+from qjax.design.reports.progress import Watch, watching
 from qjax.design.reports.results import History
 from qjax.design.tasks.jump import mixing
 from qjax.design.tasks.jump.programme import Programme
@@ -48,14 +48,13 @@ def _decide(jump: jax.Array, _: None) -> Rows:
 
 @dataclasses.dataclass
 class JumpSolver:
-    """Finds the best table of every row of `goal`, and tells `watch` of each problem that is done."""
+    """Finds the best table of every row of `goal`."""
 
     goal: Goal
     programme: Programme | None
     """The goal as a linear programme, or None to descend."""
     steps: int
     optimizer: optax.GradientTransformation | None
-    watch: Watch
 
     def __post_init__(self) -> None:
         values, count = self.goal.problems.values, len(self.goal.bounds)
@@ -68,36 +67,36 @@ class JumpSolver:
         steps = self.steps if self.programme is None else _TYPICAL_STEPS
         return Work(count * steps * states * _SECONDS_PER_STATE, count, states * _BYTES_PER_STATE)
 
-    def solve(self) -> Tables:
-        """Return the answers to all problems."""
-        parts = [] if self.programme is None else self._iterate(self.programme)
-        left = np.setdiff1d(self.goal.rows, np.concatenate([[], *(rows for rows, _ in parts)]))
-        if len(left):
-            parts.append((left, self._descend(left)))
+    def solve(self, progress: bool | None) -> Tables:
+        """Return the answers to all problems. The bar counts them, or the rounds of a lone descent."""
+        count = len(self.goal.bounds)
+        total, unit = (ROUNDS + 1, "rounds") if self.programme is None and count == 1 else (count, "problems")
+        with watching("jump_probabilities", progress, total, unit) as watch:
+            parts = [] if self.programme is None else self._iterate(self.programme, watch)
+            left = np.setdiff1d(self.goal.rows, np.concatenate([[], *(rows for rows, _ in parts)]))
+            if len(left):
+                parts.append((left, self._descend(left, watch, total - (count - len(left)))))
         rounds = max(tables.history.objective.shape[1] for _, tables in parts)
         parts = [(rows, tables._replace(history=tables.history.lengthened(rounds))) for rows, tables in parts]
         return join_groups([part for part in parts if len(part[0])])  # type: ignore[no-any-return]
 
-    def _record(self, rows: np.ndarray, best: Candidate) -> None:
+    def _record(self, watch: Watch, rows: np.ndarray, best: Candidate) -> None:
         """Keep the best tables so far of these rows for Ctrl-C."""
         for every, some in zip(self._best, best._replace(values=best.values.round(3)), strict=True):
             every[rows] = some
         so_far = {"jump": self._best.values, self.goal.label: self._best.objective}
-        self.watch.record(self.goal.problems.layout.shaped(so_far), not self._best.violation.any())
+        watch.record(self.goal.problems.layout.shaped(so_far), not self._best.violation.any())
 
     def _block_and_chunk(self) -> tuple[int, int]:
         """Return the rows in one call of compiled code, and those that one thread solves together."""
         count, states, device = len(self.goal.bounds), math.prod(self._shape), devices()[0]
-        max_block = blocks.max_block_for(count, device)
+        widest = min(_CPU_BLOCK, _CPU_BLOCK_STATES / states) if on_cpu() else _ACCELERATOR_BLOCK
+        block = blocks.device_block(device, states * _BYTES_PER_STATE, min(blocks.max_block_for(count, device), widest))
         if not on_cpu():
-            block = blocks.device_block(device, states * _BYTES_PER_STATE, min(max_block, _ACCELERATOR_BLOCK))
             return block, block
-        block = blocks.device_block(
-            device, states * _BYTES_PER_STATE, min(max_block, _CPU_BLOCK, _CPU_BLOCK_STATES / states)
-        )
         return block, block * min(math.ceil(count / block / cores()), _BLOCKS_PER_CHUNK)
 
-    def _iterate(self, programme: Programme) -> list[tuple[np.ndarray, Tables]]:
+    def _iterate(self, programme: Programme, watch: Watch) -> list[tuple[np.ndarray, Tables]]:
         """Return groups of rows with their exact answers. A row at which the method breaks down is in no group."""
         goal, parts = self.goal, []
         block, chunk = self._block_and_chunk()
@@ -117,26 +116,26 @@ class JumpSolver:
         def collect(_: np.ndarray, part: tuple[np.ndarray, Tables]) -> None:
             rows, tables = part
             parts.append(part)
-            self._record(rows, Candidate(tables.jump, *take(tables.history, (..., -1))))
-            self.watch.advance(len(rows))
+            self._record(watch, rows, Candidate(tables.jump, *take(tables.history, (..., -1))))
+            watch.advance(len(rows))
 
         in_threads(solve, np.split(goal.rows, goal.rows[chunk::chunk]), collect)
         return parts
 
-    def _descend(self, rows: np.ndarray) -> Tables:
-        """Return the answers of the gradient descent. All rows take each round together, which counts as a share."""
+    def _descend(self, rows: np.ndarray, watch: Watch, units: int) -> Tables:
+        """Return the answers of the gradient descent. Its rounds share so many `units` of the bar equally."""
         goal = self.goal.only(rows)
         table = Bounded(np.full((len(rows), *self._shape), 0.5), 0, 1)
-        shares = iter(np.diff(np.arange(ROUNDS + 2) * len(rows) // (ROUNDS + 1)).tolist())
+        shares = iter(np.diff(np.arange(ROUNDS + 2) * units // (ROUNDS + 1)).tolist())
 
         def after_round(best: Candidate) -> None:
-            self._record(rows, best)
-            self.watch.advance(next(shares))
+            self._record(watch, rows, best)
+            watch.advance(next(shares))
 
         options = {"steps": self.steps, "optimizer": self.optimizer, "after_round": after_round}
         run = descend_to(goal, _decide, ["jump"], None, table, table.encode()[:, None], **options).winners()
         chunks = np.split(goal.rows, goal.rows[_RULES_CHUNK::_RULES_CHUNK])
         thresholds = np.concatenate([nearest_thresholds(goal, some, *take(run.best, some)) for some in chunks])
         prices = goal.prices_at(run.multipliers, goal.problems.evaluate(goal.rows, {"jump": run.best.values}))
-        self.watch.advance(next(shares))
+        watch.advance(next(shares))
         return Tables(run.best.values, thresholds, prices, run.converged, History(run.objective, run.violation))

@@ -9,7 +9,6 @@ from qjax._declare import Static
 from qjax._numerics.ranges import WHOLE
 from qjax.design.problems import GridValues, read_problems
 from qjax.design.problems.goal import Goal
-from qjax.design.reports.progress import watching
 from qjax.design.tasks.jump.programme import as_programme
 from qjax.design.tasks.jump.report import JumpDesign, jump_design
 from qjax.design.tasks.jump.solving import JumpSolver
@@ -68,7 +67,6 @@ def jump_probabilities(
 
     steps = Static("").read("steps", steps)
     programme = as_programme(goal) if optimizer is None else None
-    with watching("jump_probabilities", progress, count, "problems") as watch:
-        solver = JumpSolver(goal, programme, steps, optimizer, watch)
-        with placed(solver.work):
-            return jump_design(goal, solver.solve(), steps)
+    solver = JumpSolver(goal, programme, steps, optimizer)
+    with placed(solver.work):
+        return jump_design(goal, solver.solve(progress), steps)

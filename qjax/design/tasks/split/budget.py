@@ -68,13 +68,16 @@ class Budget(NamedTuple):
                 high = middle
         return self.rounded(np.maximum(np.append(low * offered, 0), self.min_units))
 
-    def trades(self, split: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        """Return the splits that change one link by one of `lengths` either way, with another or none to balance it."""
+    def trades(self, split: np.ndarray, lengths: np.ndarray, balanced_only: bool = False) -> np.ndarray:
+        """Return the splits that change one link by one of `lengths` either way, with another or none to balance it.
+
+        With `balanced_only`, the other link always takes the money that is left.
+        """
         unit = np.eye(len(split), dtype=int)
         changes = np.append(lengths, -lengths)[:, None, None] * unit
         moved = np.clip(split + changes, self.min_units, self.max_units).reshape(-1, len(split))
         balanced = (moved[:, None] + self.room(moved)[:, :, None] * unit).reshape(-1, len(split))
-        splits = np.clip(np.vstack([balanced, moved]), self.min_units, self.max_units)
+        splits = np.clip(balanced if balanced_only else np.vstack([balanced, moved]), self.min_units, self.max_units)
         return splits[self._left(splits) >= 0]
 
     def one_unit_away(self, split: np.ndarray) -> np.ndarray:

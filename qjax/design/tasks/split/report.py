@@ -20,6 +20,7 @@ from qjax.design.tasks.split.budget import Budget
 from qjax.design.tasks.split.search import SplitOutcome, SplitSearch
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 DECIDED = ("capacities", "secondary_capacity")
@@ -44,8 +45,14 @@ class SplitDesign(Explained):
     def decision(self) -> dict[str, tuple[Any, Field]]:
         return {name: (getattr(self, name), Field()) for name in (*DECIDED, "cost", "objective")}
 
-    def plot(self, axes: Any = None) -> "Figure":
-        """Draw the units of each link."""
+    @property
+    def mapped(self) -> tuple[str, np.ndarray]:
+        return "secondary_capacity", self.secondary_capacity
+
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
+        """Draw the units of each link of one problem, or those of the secondary over a `grid`."""
+        if self.layout.grid:
+            return self.plot_over_grid(axes)
         return plots.split(self.capacities, self.secondary_capacity, axes)
 
 
@@ -57,11 +64,16 @@ def as_arguments(splits: Any) -> Rows:
 class SolvedSplit(NamedTuple):
     """What the search of one row found. `advice` holds the last lines of its summary."""
 
-    split: np.ndarray
-    history: list[SplitOutcome]
+    outcome: SplitOutcome
+    history: History
     limit_prices: np.ndarray
     budget_price: float
     advice: list[str]
+
+    @property
+    def split(self) -> np.ndarray:
+        """The units of each link."""
+        return np.array(self.outcome.split)
 
 
 def _split_in_words(split: Sequence[int]) -> str:
@@ -87,11 +99,12 @@ def finish(goal: Goal, row: int, search: SplitSearch, patience: int) -> SolvedSp
         best = search.best
         richer = search.with_more_money(patience // 8)
     extra = search.budget.costs.min()
+    history = History(*np.array([(outcome.objective, outcome.violation) for outcome in search.history]).T)
     if best.violation > 0 or not search.budget.allows(search.split):
         enough = []
         if richer.violation == 0 < best.violation:
             enough.append(f"A budget larger by {number(extra)} would meet the limits.")
-        return SolvedSplit(search.split, search.history, np.full(len(goal.bounds[row]), np.nan), np.nan, enough)
+        return SolvedSplit(best, history, np.full(len(goal.bounds[row]), np.nan), np.nan, enough)
 
     advice = [f"A budget larger by {number(extra)} would buy no better split."]
     if richer.objective < best.objective:
@@ -109,7 +122,7 @@ def finish(goal: Goal, row: int, search: SplitSearch, patience: int) -> SolvedSp
     if others:
         advice.append("Nearly as good:")
         advice += [f"  {_alternative_in_words(other, best)}" for other in others]
-    return SolvedSplit(search.split, search.history, prices, (richer.objective - best.objective) / extra, advice)
+    return SolvedSplit(best, history, prices, (richer.objective - best.objective) / extra, advice)
 
 
 def check_on_chain(chain: Goal, splits: np.ndarray, found: SplitDesign) -> None:
@@ -134,21 +147,17 @@ def check_on_chain(chain: Goal, splits: np.ndarray, found: SplitDesign) -> None:
 
 def _results(goal: Goal, splits: np.ndarray) -> Any:
     """Return the model's own result at a split for each row, by the compiled code that the search used."""
-    metrics, model = goal.problems.evaluate(goal.rows, as_arguments(splits)), goal.problems.model
+    metrics, model = goal.evaluate(goal.rows, as_arguments(splits)), goal.problems.model
     return model.returns(**{name: metrics[name] for name in model.fields})  # type: ignore[attr-defined]
 
 
-def chain_history(solved: Sequence[SolvedSplit]) -> History:
-    """Return the best outcome of each row after each round. A row that finished early keeps its last."""
-    rounds = max(len(one.history) for one in solved)
-    outcomes = [one.history + one.history[-1:] * (rounds - len(one.history)) for one in solved]
-    objective = np.array([[outcome.objective for outcome in row] for row in outcomes])
-    return History(objective, np.array([[outcome.violation for outcome in row] for row in outcomes]))
+def _histories(solved: Sequence[SolvedSplit]) -> History:
+    """Return the histories of all rows as one, with axes (row, round)."""
+    rounds = max(len(one.history.objective) for one in solved)
+    return History(*np.stack([one.history.lengthened(rounds) for one in solved], 1))
 
 
-def split_design(
-    goal: Goal, budgets: Budget, solved: Sequence[SolvedSplit], plain: np.ndarray, history: History
-) -> SplitDesign:
+def split_design(goal: Goal, budgets: Budget, solved: Sequence[SolvedSplit], plain: np.ndarray) -> SplitDesign:
     """Put the result together. `plain` holds the split of each row's baseline."""
     layout, splits = goal.problems.layout, np.stack([one.split for one in solved])
     at_best, baseline = _results(goal, splits), _results(goal, plain)
@@ -168,7 +177,7 @@ def split_design(
         lines.append(f"A split in proportion to traffic gives {_split_in_words(plain[row])}.")
         lines.append(f"From that to the best split, by {goal.problems.model.name}:")
         lines += summaries.comparison(goal, row, goal.problems.named(baseline), goal.problems.named(at_best))
-        if not np.isfinite(solved[row].history[-1].objective):
+        if not np.isfinite(solved[row].outcome.objective):
             lines.append(f"The search found no split at which {goal.label} has a value. Try another budget.")
         paragraphs.append(lines + solved[row].advice)
 
@@ -176,7 +185,7 @@ def split_design(
     prices["budget"] = np.array([one.budget_price for one in solved])
     return SplitDesign(
         **layout.shaped(
-            as_arguments(splits) | {"cost": cost, "history": history, "baseline": baseline, "prices": prices}
+            as_arguments(splits) | {"cost": cost, "history": _histories(solved), "baseline": baseline, "prices": prices}
         ),
         converged=np.isfinite(fields["objective"]),
         headline=(goal.label, fields["objective"]),

@@ -5,17 +5,19 @@ less makes in each link. Those changes nearly add up, so they also predict which
 ripples, so the two sides of a whole size differ, and `jax.grad` would give only the upper one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from qjax._engine import in_threads
+from qjax._engine import in_threads, raise_if_stopped
 from qjax._limits import excess
 from qjax.design.descent.neighbours import explore
 from qjax.design.tasks.split.budget import Budget
 
 _MAX_NEIGHBOURS = 2000  # of one split, while exploring
+_MIN_ROUND, _MAX_ROUND = 16, 256  # splits that are evaluated together while exploring
 _RADII = (1, 2, 4, 12)  # how far each link may move in the steps that one gradient proposes
 _PREDICTED_PATIENCE = 2000
 _NEARLY_AS_GOOD = 0.02
@@ -55,6 +57,8 @@ class SplitSearch:
     ) -> None:
         self._measure_for, self._bounds, self._report = measure_for, bounds, report
         self.budget, self.max_trials = budget, max_trials
+        self.is_thrifty = False
+        """Whether `explore` saves trials: it then takes short rounds, and tries no split that leaves money unspent."""
         self._known: dict[tuple[int, ...], np.ndarray] = {}
         self.best = SplitOutcome(np.inf, np.inf, tuple(budget.min_units.tolist()))
         self.history: list[SplitOutcome] = []
@@ -71,7 +75,12 @@ class SplitSearch:
         new = np.array([split for split in dict.fromkeys(wanted) if split not in self._known])
         if len(new):
             chunk = int(np.clip(self.max_trials / 64, 1, 2048))  # under a second, so that the cores end together
-            in_threads(self._measure_for(new), np.split(new, range(chunk, len(new), chunk)), self._remember)
+            measure = self._measure_for(new)
+            if len(new) <= chunk:
+                self._remember(new, measure(new))
+            else:
+                raise_if_stopped()
+                in_threads(measure, np.split(new, range(chunk, len(new), chunk)), self._remember)
             self.history.append(self.best)
         return np.array([self._known[split] for split in wanted]).reshape(len(wanted), 1 + len(self._bounds))
 
@@ -105,7 +114,9 @@ class SplitSearch:
         per_length = 2 * links**2
         longest = np.clip(min(_MAX_NEIGHBOURS, max(patience // 4, 2 * per_length)) // per_length, 1, 2 * widest)
         lengths = np.unique(np.append(np.arange(1, longest + 1), widest))
-        explore(starts, lambda split: budget.trades(split, lengths), lambda x: self._scores(self.values(x)), patience)
+        trades = functools.partial(budget.trades, lengths=lengths, balanced_only=self.is_thrifty)
+        batch = max(patience // 2, _MIN_ROUND) if self.is_thrifty else _MAX_ROUND
+        explore(starts, trades, lambda splits: self._scores(self.values(splits)), patience, batch)
 
     def follow_gradient(self, starts: np.ndarray) -> None:
         """Search from the best of these splits with few evaluations: the secondary's share, and then every link."""
