@@ -71,6 +71,14 @@ def test_a_delay_that_cannot_be_met_is_as_short_as_it_can_be():
     np.testing.assert_allclose(found.metrics.overall_delay, least, rtol=1e-7)
 
 
+def test_a_limit_that_hangs_on_a_chance_next_to_1_is_met(monkeypatch):
+    """In light traffic nearly every L-call jumps, and the very few that do not set the delay of the L-buffer."""
+    monkeypatch.delattr("qjax.design.tasks.jump.solving.descend_to")
+    rates = {"high_rate": np.geomspace(0.005, 0.1, COUNT), "low_rate": np.full(COUNT, 0.02)}
+    found = design.jump_probabilities(**SYSTEM | rates, limits={"low_delay": 1.5})
+    assert found.feasible.all() and (found.objective < found.baseline.low_loss).all()
+
+
 def test_rates_of_zero_and_limits_that_are_only_just_met(monkeypatch):
     monkeypatch.delattr("qjax.design.tasks.jump.solving.descend_to")
     rates = {"high_rate": np.resize([0, 0.5, 0, 1e-3, 0.5, 3], COUNT), "low_rate": np.resize([0.9, 0, 0, 0.45], COUNT)}

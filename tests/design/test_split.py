@@ -93,14 +93,13 @@ def test_many_sites_on_the_chain_match_enumeration_and_are_counted_as_they_end(m
 
 
 @pytest.mark.usefixtures("unchecked")
-@pytest.mark.slow
 def test_a_grid_of_budgets_is_labelled_and_its_bar_counts_problems(capsys):
     [(inputs, expected)] = reference("best capacity split")
-    network = {key: inputs[key] for key in ("loads", "demands", "queues")}
-    found = design.capacity_split(**network, grid={"budget": range(37, 46)}, progress=True)
-    assert "9/9" in capsys.readouterr().err
+    grid = {"budget": range(46 - COUNT, 46), "loads": [inputs["loads"]], "queues": [inputs["queues"]]}
+    found = design.capacity_split(demands=inputs["demands"], limits=quality.NO_LIMITS, grid=grid, progress=True)
+    assert "10/10" in capsys.readouterr().err
     table = qjax.table(found)
-    assert table.iloc[-1, :4].tolist() == [45, *expected["split"]] and (np.diff(table.objective) < 0).all()
+    assert table.iloc[-1, [0, 3, 4, 5]].tolist() == [45, *expected["split"]] and (np.diff(table.objective) < 0).all()
     np.testing.assert_array_equal(found.plot().axes[0].lines[0].get_ydata(), table.secondary_capacity)
 
 

@@ -112,7 +112,8 @@ def budget_curve(
     panel.plot(budgets[shown], objectives[shown], label="the best for each budget")
     panel.plot(budgets[0], objectives[0], "s", color="tab:gray", label="the cheapest plan")
     panel.plot(*plan, "o", color="tab:orange", label="this plan")
-    panel.set(xlabel="budget", ylabel=plot_text(label), yscale=_scale(objectives[shown]), title="What a budget buys")
+    scale = _scale(np.array([objectives[0], plan[1]])) if objectives[shown].min() > 0 else "linear"
+    panel.set(xlabel="budget", ylabel=plot_text(label), yscale=scale, title="What a budget buys")
     return _finish(panel)
 
 

@@ -6,6 +6,7 @@ of policy iteration jumps wherever that derivative is negative, and needs nothin
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from qjax._engine import in_blocks
 from qjax.design.tasks.jump.programme import NEGLIGIBLE, SUMS
 from qjax.models import priority
 
+_BRIEF_STATES = 500  # in a block; the search for so few takes less time than optimising its code
 _TRICKLE = 1e-20
 """The least `high_rate`, as a share of `low_rate`. At 0 some states may never be reached, and get no slope."""
 
@@ -55,20 +57,20 @@ def _step(rates: Array, table: Array, numerator: Array, denominator: Array) -> t
     return states, sums, jnp.where(abs(slope) > round_off, slope < 0, table)
 
 
-_step_of_block = stored_jit(
-    jax.vmap(_step),
-    "a step of policy iteration",
-    options=functools.partial(compiler_options, math.inf, one_core=True),
-    on_every_device=True,
-)
+@functools.cache
+def _compiled_step(is_brief: bool) -> Callable[..., tuple[Array, Array, Array]]:
+    """Return `_step` for a block of rows. Work that `is_brief` is not worth optimising."""
+    options = functools.partial(compiler_options, 0 if is_brief else math.inf, one_core=True)
+    return stored_jit(jax.vmap(_step), ("policy iteration", is_brief), options=options, on_every_device=True)
 
 
 def _step_of_rows(block: int, *operands: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return `_step` for each row of the operands, from calls on `block` rows each."""
+    compiled = _compiled_step(block * operands[1][0].size <= _BRIEF_STATES)
 
     def call(some: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
         with turn_to_launch(devices()[0]):
-            return tuple(map(np.asarray, _step_of_block(*some)))
+            return tuple(map(np.asarray, compiled(*some)))
 
     return in_blocks(call, operands, len(operands[0]), block)  # type: ignore[no-any-return]
 

@@ -24,6 +24,8 @@ class Mixture(NamedTuple):
     """The best table of each problem. Every array has the rows first."""
 
     jump: np.ndarray
+    is_random: np.ndarray
+    """With axes (row, h, l): whether the chance of a jump lies between 0 and 1, before it is rounded to a float."""
     prices: np.ndarray
     """With axes (row, limit): the change of the best objective per unit by which a signed bound rises."""
     converged: np.ndarray
@@ -102,12 +104,15 @@ class _Basis:
         return np.asarray(weights / weights.sum(1, keepdims=True))
 
 
-def _mixed(policies: Policy, weights: np.ndarray) -> np.ndarray:
-    """Return the table whose frequencies are the weighted sum of those of `policies`, with axes (row, column, ...)."""
+def _mixed(policies: Policy, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the table whose frequencies are the weighted sum of those of `policies`, and where it is random.
+
+    Both arguments have axes (row, column, ...).
+    """
     visits = weights[..., None, None] * policies.states
+    jumping, staying = (visits * policies.table).sum(1), (visits * ~policies.table).sum(1)
     main = policies.table[np.arange(len(weights)), weights.argmax(1)].astype(float)
-    total = visits.sum(1)
-    return np.asarray(np.divide((visits * policies.table).sum(1), total, where=total > 0, out=main))
+    return np.divide(jumping, jumping + staying, where=jumping + staying > 0, out=main), (jumping > 0) & (staying > 0)
 
 
 class _Search:
@@ -207,11 +212,11 @@ def solve(programme: Programme, shape: tuple[int, int], max_steps: int, block: i
         rows = rows[gains & (search.steps_left[rows] > 0)]
 
     inverse = basis.inverse(every)
-    jump = _mixed(basis.policies, basis.time_shares(every, inverse))
+    jump, is_random = _mixed(basis.policies, basis.time_shares(every, inverse))
     search.come_nearer(every[basis.seeks_feasibility(every)], jump, sums)
     history[-1] = programme.outcome(sums)
     failed = ~np.isfinite(history[-1][0]) | (~is_optimal & (search.steps_left > 0))
 
     per_bound = np.einsum("rls,rs->rl", programme.limited[:, :, 1], sums) / programme.units
     prices = -basis.duals(every, inverse)[0] * per_bound / (programme.denominator * sums).sum(1, keepdims=True)
-    return Mixture(jump, prices, is_optimal, failed, History(*np.stack(history, -1)))
+    return Mixture(jump, is_random, prices, is_optimal, failed, History(*np.stack(history, -1)))

@@ -71,9 +71,9 @@ class JumpDesign(Explained):
             return self.plot_over_grid(axes)
         _, (left, right) = new_panels(2, 5.2)
         self.plot_over_grid(left)
-        jumps = self.threshold.thresholds > 0
+        jumps = (self.jump >= 0.5).any(-2)
         least = np.where(jumps.any(-1), jumps.argmax(-1), np.nan)
-        return plots.over_grid(self.layout.grid, "least l at which an L-call jumps", least, self.feasible, right)
+        return plots.over_grid(self.layout.grid, "shortest L-buffer at which a call jumps", least, self.feasible, right)
 
 
 def _rule_in_words(thresholds: np.ndarray, high_buffer: int) -> list[str]:

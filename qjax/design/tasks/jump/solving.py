@@ -28,6 +28,7 @@ _SECONDS_PER_STATE, _BYTES_PER_STATE = 2e-7, 256  # of one gradient, on one core
 _CPU_BLOCK, _CPU_BLOCK_STATES = 64, 2**15  # the most tables, and the most states, in a block that suits the cache
 _ACCELERATOR_BLOCK = 4096  # it fills the device, and leaves the host's share to several threads
 _BLOCKS_PER_CHUNK = 16  # on a CPU; a chunk's last steps are for few rows, and fill a block with padding
+_NUDGE = 2 * np.finfo(float).eps  # more than the error of rounding a chance near 1
 _RULES_CHUNK = 256  # tables of the descent that get their thresholds together
 
 
@@ -44,6 +45,22 @@ class Tables(NamedTuple):
 
 def _decide(jump: jax.Array, _: None) -> Rows:
     return {"jump": jump}
+
+
+def _round_to_limits(goal: Goal, rows: np.ndarray, mixture: mixing.Mixture) -> np.ndarray:
+    """Round the random jumps of `mixture`, in place, so that the model finds the limits met. Return where that fails.
+
+    A chance near 1 leaves the chance of staying few digits, and in light traffic a limit may depend on just that.
+    """
+    places = np.flatnonzero(mixture.is_random.any((1, 2)) & (mixture.history.violation[:, -1] == 0) & ~mixture.failed)
+    nearest = mixture.jump.copy()
+    for nudge in (0, -_NUDGE, _NUDGE):
+        if not len(places):
+            break
+        mixture.jump[places] = np.minimum(nearest[places] * (1 + nudge * mixture.is_random[places]), 1)
+        violations, _ = goal.score(rows[places], {"jump": mixture.jump[places]})
+        places = places[violations > 0]
+    return places
 
 
 @dataclasses.dataclass
@@ -103,11 +120,7 @@ class JumpSolver:
 
         def solve(rows: np.ndarray) -> tuple[np.ndarray, Tables]:
             mixture = mixing.solve(take(programme, rows), self._shape, self.steps, block)
-            # A chance very near 1 has too few digits, so a table with randomness may miss a limit that it should meet.
-            is_random = (mixture.jump % 1 > 0).any((1, 2))
-            checked = np.flatnonzero(is_random & (mixture.history.violation[:, -1] == 0))
-            if len(checked):
-                mixture.failed[checked] |= goal.score(rows[checked], {"jump": mixture.jump[checked]})[0] > 0
+            mixture.failed[_round_to_limits(goal, rows, mixture)] = True
             rows, mixture = take((rows, mixture), ~mixture.failed)
             thresholds = nearest_thresholds(goal, rows, mixture.jump, *take(mixture.history, (..., -1)))
             prices = mixture.prices * goal.limits.signs + 0.0  # adding 0 turns −0 into 0

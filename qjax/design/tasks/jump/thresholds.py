@@ -6,7 +6,6 @@ from qjax.design.descent import neighbours
 from qjax.design.problems.goal import Goal
 
 _TOLL = 0.01  # a threshold policy departs from the table in a state only to gain this share of the objective
-_PATIENCE = 1000  # rules in a row that may come no nearer to the limits, where the quick search has not met them
 _MAX_STATES = 2**22  # in the tables that are evaluated at once
 
 
@@ -87,15 +86,13 @@ def _walk(rules: _Rules, places: np.ndarray, thresholds: np.ndarray, scores: tup
         scores = violations[winners], costs[winners]
 
 
-def _explore(rules: _Rules, place: int) -> None:
-    """Search widely for a policy that meets the limits of one table, from its own thresholds capped or raised."""
-    levels, nearest = np.arange(rules.high_buffer + 1)[:, None], rules.distances[place].argmin(0)
-    neighbours.explore(
-        np.vstack([np.minimum(nearest, levels), np.maximum(nearest, levels)]),
-        lambda thresholds: np.clip(neighbours.steps(thresholds), 0, rules.high_buffer),
-        lambda thresholds: rules.score(np.full(len(thresholds), place), thresholds),
-        _PATIENCE,
-    )
+def _walk_from_best(rules: _Rules, places: np.ndarray, starts: np.ndarray) -> None:
+    """Walk from the best of each place's `starts`, and from the nearest of those that only a limit keeps from it."""
+    violations, costs = rules.score(places, starts)
+    tempts = np.flatnonzero((violations > rules.violation[places]) & (costs < rules.cost[places]))
+    tempting = tempts[_first_of_each(places[tempts], violations[tempts], costs[tempts])]
+    first = np.append(_first_of_each(places, violations, costs), tempting)
+    _walk(rules, places[first], starts[first], (violations[first], costs[first]))
 
 
 def nearest_thresholds(
@@ -119,14 +116,10 @@ def nearest_thresholds(
     starts = np.clip(levels, sure[:, None], possible[:, None])
     is_new = np.pad(np.diff(starts, axis=1).any(2), [(0, 0), (1, 0)], constant_values=True)
     places, level = np.nonzero(is_new & np.isinf(rules.cost)[:, None])
-    starts = starts[places, level]
-    violations, costs = rules.score(places, starts)
+    _walk_from_best(rules, places, starts[places, level])
 
-    # Walk from the best start, and from the nearest of those that would be better but for a limit.
-    tempts = np.flatnonzero((violations > rules.violation[places]) & (costs < rules.cost[places]))
-    tempting = tempts[_first_of_each(places[tempts], violations[tempts], costs[tempts])]
-    first = np.append(_first_of_each(places, violations, costs), tempting)
-    _walk(rules, places[first], starts[first], (violations[first], costs[first]))
-    for place in np.flatnonzero(~rules.is_settled & (violation == 0)).tolist():
-        _explore(rules, place)
+    for bound in (np.minimum, np.maximum):  # where a limit is still not met, cap all thresholds, or else raise them
+        unmet = np.flatnonzero(~rules.is_settled & (violation == 0))
+        starts = bound(rules.distances[unmet].argmin(1)[:, None], levels)
+        _walk_from_best(rules, np.repeat(unmet, len(levels)), starts.reshape(-1, jump.shape[2]))
     return rules.best
