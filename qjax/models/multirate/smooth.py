@@ -4,6 +4,8 @@ The link has a product form: x calls of a class have the weight λ(0) ... λ(x �
 floating-point range, so they are convolved as logarithms. Only their ratios within one state are used.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +27,7 @@ def _class_law(load: Array, peakedness: Array, max_calls: int) -> tuple[Array, A
     return jnp.pad(log_weights, (1, 0)), jnp.where(calls == 0, 1.0, shares)
 
 
-def _with_class(link: Array, added: tuple[Array, Array, Array, Array]) -> tuple[Array, None]:
+def _with_class(link: Array, added: Sequence[Array]) -> tuple[Array, None]:
     """Return a link with one more class, which `added` describes: its number, its demand, and its `_class_law`.
 
     A link is (state, 1 + class): the log weight of each state, and then each class's mean share in that state.
@@ -57,7 +59,6 @@ def rate_shares(loads: Array, peakedness: Array, demands: tuple[int, ...], capac
     link = unreached.at[:: demands[first]].set(alone)
     if len(later):
         counts = capacity // demands[later[0]] + 1
-        link, _ = lax.scan(
-            _with_class, link, (later, units[later], log_weights[later, :counts], shares[later, :counts])
-        )
+        added = [jnp.asarray(later), jnp.asarray(units[later]), log_weights[later, :counts], shares[later, :counts]]
+        link, _ = lax.scan(_with_class, link, added)
     return link[:, 1:]

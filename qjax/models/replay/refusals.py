@@ -1,5 +1,7 @@
 """Replays a log on units with no queue. The events are sorted once, and each is one step for many capacities."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +14,19 @@ _MAX_WIDTH = 512  # capacities in one pass, from which the overhead of a step no
 _MAX_REQUESTS = 2**20  # of several logs that are replayed side by side
 
 
+class _Served(NamedTuple):
+    """The state between two events. Every array has the capacities last."""
+
+    free: Array
+    """The free units."""
+    flags: Array
+    """(request, ...): whether each request so far was served."""
+    next_flag: Array
+    """The flag of the next event's request, which an ending needs."""
+    lost: Array
+    """(2, ...): the number of requests refused, and their work."""
+
+
 def _one_pass(log: RequestLog, capacities: Array) -> Array:
     """Return the number of requests refused and their work, with axes (2, *capacities.shape)."""
     count = len(log.arrivals)
@@ -21,25 +36,19 @@ def _one_pass(log: RequestLog, capacities: Array) -> Array:
     changes = jnp.where(is_arrival, -demands, demands)
     work = log.work[requests]
 
-    def step(state: tuple[Array, ...], event: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-        """Apply one event. `was_served` is the flag of its request, which an ending needs."""
-        free, served, was_served, lost = state
+    def step(state: _Served, event: tuple[Array, ...]) -> tuple[_Served, None]:
         request, next_request, arrives, change, own_work = event
-        is_served = jnp.where(arrives, free + change >= 0, was_served)
-        served = lax.dynamic_update_index_in_dim(served, is_served, request, 0)
-        cost = jnp.stack([1, own_work]).reshape(2, *[1] * free.ndim)
-        lost += jnp.where(arrives & ~is_served, cost, 0.0)
+        is_served = jnp.where(arrives, state.free + change >= 0, state.next_flag)
+        flags = lax.dynamic_update_index_in_dim(state.flags, is_served, request, 0)
         # The next flag is read after the write, or XLA would copy all the flags at every step.
-        return (free + change * is_served, served, lax.dynamic_index_in_dim(served, next_request, 0, False), lost), None
+        next_flag = lax.dynamic_index_in_dim(flags, next_request, 0, keepdims=False)
+        cost = jnp.stack([1, own_work]).reshape(2, *[1] * capacities.ndim)
+        lost = state.lost + jnp.where(arrives & ~is_served, cost, 0.0)
+        return _Served(state.free + change * is_served, flags, next_flag, lost), None
 
-    shape = capacities.shape
-    start = (
-        lax.stop_gradient(capacities),
-        jnp.zeros((count, *shape), bool),
-        jnp.zeros(shape, bool),
-        jnp.zeros((2, *shape)),
-    )
-    return lax.scan(step, start, (requests, jnp.roll(requests, -1), is_arrival, changes, work))[0][-1]
+    flags = jnp.zeros((count, *capacities.shape), bool)
+    idle = _Served(lax.stop_gradient(capacities), flags, flags[0], jnp.zeros((2, *capacities.shape)))
+    return lax.scan(step, idle, (requests, jnp.roll(requests, -1), is_arrival, changes, work))[0].lost
 
 
 def _in_passes(log: RequestLog, pairs: Array) -> Array:
