@@ -14,15 +14,8 @@ from qjax._errors import SweepWarning
 from qjax._tables.meanings import declaration_of, is_share, may_be_time, range_of
 from qjax._tables.quantities import quantity
 
-UNITS = {
-    "ns": (1, 10**9),
-    "us": (1, 10**6),
-    "ms": (1, 1000),
-    "s": (1, 1),
-    "min": (60, 1),
-    "h": (3600, 1),
-    "%": (1, 100),
-}
+UNITS = {"ms": (1, 1000), "s": (1, 1), "min": (60, 1), "h": (3600, 1), "%": (1, 100)}
+UNITS |= {"ns": (1, 10**9), "us": (1, 10**6), "d": (86400, 1)}  # those of logs
 """For each unit, a numerator and a denominator that turn its numbers into seconds or into a share."""
 
 _TIME_WORDS = {
@@ -35,6 +28,7 @@ _TIME_WORDS = {
 }
 _PER_CENT = re.compile(r"[%％]|(?<![a-z])(per ?cent(age)?|pct|prozent)(?![a-z])", re.IGNORECASE)
 _USUAL_PERIODS = {"min": (5, 10, 15, 30), "s": (300, 600, 900, 1800, 3600)}
+_SHEET_DAYS = 36526, 51136  # the years 2000 and 2040, as a spreadsheet counts days
 _MAX_NAMED_ROWS = 5
 MAX_PERIODS = {"handle_time": 2, "within": 5, "patience": 5}
 """For each time of a call centre, the most periods that it is likely to last."""
@@ -57,7 +51,7 @@ def declaration(key: str, header: str | list[str], unit: str | None, blank: int 
 
 def require_fitting_unit(function: AnyModel, key: str, unit: str | None) -> None:
     """Raise a ValueError if a unit of time is declared for a key that is no time."""
-    if unit in _TIME_WORDS and not may_be_time(function, key):
+    if unit not in (None, "%") and not may_be_time(function, key):
         raise ValueError(f"the column of {key} has the unit {unit!r}, but {key} is not a length of time")
 
 
@@ -117,9 +111,12 @@ def time_unit_named(caption: str) -> str | None:
     return None
 
 
-def _unit_since_1970(time: float) -> str:
-    """Return the unit in which a number would be a recent time since 1970, and "s" for a smaller number."""
-    return next((unit for unit in ("ns", "us", "ms") if time / UNITS[unit][1] > 1e8), "s")
+def _likely_unit(times: np.ndarray) -> str:
+    """Return the unit in which a log's numbers would be recent dates: since 1970, or a spreadsheet's days. Else "s"."""
+    first, last = np.fmin.reduce(times), np.fmax.reduce(times)
+    if _SHEET_DAYS[0] < first < _SHEET_DAYS[1] and last - first < 366 and np.any(times % 1):
+        return "d"
+    return next((unit for unit in ("ns", "us", "ms") if first / UNITS[unit][1] > 1e8), "s")
 
 
 class TimeUnits:
@@ -164,7 +161,7 @@ class TimeUnits:
         if named and plain_numbers and unit not in (None, named):
             warn(f"column {caption!r} is read in {unit}, as declared, although its header says {named}")
         if plain_numbers and not (named or unit) and isinstance(declaration_of(self._function, key), Durations):
-            named = _unit_since_1970(np.fmin.reduce(plain))
+            named = _likely_unit(plain)
         if named and plain_numbers and not unit:
             self._evidence.setdefault(named, f"{caption!r} is in {named}")
             if named != "s":

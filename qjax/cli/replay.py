@@ -79,7 +79,7 @@ class ReplayAnswer(Answer):
         """Some capacities, the plans among them, and the results at those: the replay's, then each prediction's."""
         marked = [self._capacity, *(plan for plan in self._plans if plan is not None)]
         last = min(math.ceil(1.2 * max(*marked, 5)), max(self._top, *marked))
-        capacities = np.unique([*np.linspace(0, last, _DRAWN_CAPACITIES - len(marked)).round(), *marked]).astype(int)
+        capacities = np.unique([*np.linspace(1, last, _DRAWN_CAPACITIES - len(marked)).round(), *marked]).astype(int)
         curves = {_REPLAY: replayed(self._model, self._values, capacities)}
         return capacities, curves | {one.name: one.at_few(capacities) for one in self._predictions}
 
@@ -116,7 +116,7 @@ class ReplayAnswer(Answer):
     def figure(self) -> "Figure":
         """Return the units held over time, and each limited result against the capacity."""
         capacities, curves = self._curves
-        plans = dict(zip(curves, [self._capacity, *self._plans], strict=True))
+        plans = dict(zip(curves, [self._capacity if self.found.feasible else None, *self._plans], strict=True))
         limits = self._limits.signs * self._bounds
         results = [
             LimitedResult(

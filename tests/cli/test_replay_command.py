@@ -79,6 +79,7 @@ def test_times_are_read_in_every_usual_form(command, tmp_path, columns, scenario
     [
         ({"For (ms)": DURATIONS}, {"durations": '"For (ms)"'}, 'unit = "ms"'),
         ({"At": 1.7e12 + np.array(ARRIVALS)}, {}, 'arrivals = { header = "At", unit = "ms" }'),
+        ({"At": 45657.5 + np.array(ARRIVALS) / 86400}, {}, 'arrivals = { header = "At", unit = "d" }'),
         ({"At": stamped("%H:%M:%S")}, {}, "has no dates"),
         ({"At": ["1/2/2024 23:59:59"] * 3 + ["2/2/2024 0:00:01"] * 3}, {}, "the day may come first or the month"),
     ],
