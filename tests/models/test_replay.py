@@ -156,6 +156,13 @@ def test_smallest_finds_the_least_capacity_although_more_units_refuse_more(unit)
 
 
 @pytest.mark.slow
+def test_smallest_goes_on_until_a_far_larger_request_fits():
+    log = {"arrivals": range(10), "durations": [0.5] * 10, "demands": [9000] + [1] * 9}
+    assert design.smallest(replay.loss, "capacity", {"blocking": 0}, log).value == 9000
+    assert design.smallest(replay.queue, "capacity", {"service_level": 1}, log | {"within": 0}).value == 9000
+
+
+@pytest.mark.slow
 def test_sweeps_and_searches_equal_an_event_loop():
     log, growths = random_log(5), [0.5, 1, 2, 3, 4]
     lost = np.array([[loss_loop(in_order(log, g), c)[0] for c in range(60)] for g in growths])

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from qjax._backend.machine import work_limit
-from qjax._declare import Number, Size, Static, keys
+from qjax._declare import Number, Size, Static, keys, log_arguments
 from qjax._numerics.ranges import as_numbers
 from qjax.design.line.trials import Trials
 from qjax.design.problems import Values
@@ -156,6 +156,14 @@ def _patience(line: Line) -> float:
     return _COSTLY_PATIENCE if line.costly else _CHEAP_PATIENCE
 
 
+def _end_of_steps(trials: Trials) -> float:
+    """Return the size up to which a replay's results may stand still, and yet improve once larger requests fit."""
+    problems = trials.problems
+    if "demands" not in log_arguments(problems.model.parameters):
+        return 0.0
+    return 4 * float(problems.argument("demands").max())  # a size is compared with one down to a quarter of it
+
+
 def function_line(trials: Trials, low: float | None, high: float | None, costly: bool, window: int) -> Line:
     """Return the line for an argument of a plain function. A whole one is taken to shape arrays and to ripple."""
     max_value = _MAX_ARRAY_SIZE if trials.whole and high is None else _MAX_VALUE
@@ -191,7 +199,7 @@ def model_line(trials: Trials, low: float | None, high: float | None, costly: bo
     line = dataclasses.replace(line, costly=costly)
 
     if shapes_arrays:
-        line = dataclasses.replace(line, patience=_patience(line))
+        line = dataclasses.replace(line, patience=max(_patience(line), _end_of_steps(trials)))
         line = line if line.has_range else _affordable(line, trials.cost)
     if has_one_pass:
         one_pass_high = line.high if shapes_arrays else min(line.high, _MAX_ONE_PASS_SIZE)
