@@ -40,7 +40,7 @@ class Steps(NamedTuple):
         return np.argsort(np.argsort(first_step, kind="stable"))
 
 
-class Choice(NamedTuple):
+class Purchase(NamedTuple):
     """The best plan within a budget."""
 
     option: np.ndarray
@@ -145,17 +145,17 @@ class _Mending:
         return chosen, float(max(best - unexplored, 0.0))
 
 
-def choose(prices: np.ndarray, losses: np.ndarray, steps: Steps, budget: float) -> Choice:
+def choose(prices: np.ndarray, losses: np.ndarray, steps: Steps, budget: float) -> Purchase:
     """Return the plan of least total loss within a budget that covers the cheapest plan."""
     bought = int(np.searchsorted(steps.cost, budget, "right")) - 1
     option = steps.start.copy()
     rows, from_end = np.unique(steps.row[:bought][::-1], return_index=True)
     option[rows] = steps.option[bought - 1 - from_end]
     if bought == len(steps.row):
-        return Choice(option, 0.0, 0.0)
+        return Purchase(option, 0.0, 0.0)
 
     price, loss = (np.take_along_axis(array, option[:, None], 1) for array in (prices, losses))
     rate, spare = float(steps.rate[bought]), max(budget - price.sum(), 0)
     changes, gap = _Mending(prices - price, losses - loss, spare, rate, _NEGLIGIBLE * abs(loss).sum()).run()
     option[list(changes)] = list(changes.values())
-    return Choice(option, rate, gap)
+    return Purchase(option, rate, gap)

@@ -12,7 +12,7 @@ from qjax._tables.times import DAY, HOUR, RowTimes, find_times
 
 _CLOSED = 2 * HOUR  # after a gap this long the queue starts empty
 _ROUND_OFF = 1.0  # seconds by which a time may miss its place
-_MAX_NAMED = 3
+_MAX_NAMED = 3  # places in one message, which shows the pattern and still fits a few lines
 
 
 def _texts(column: np.ndarray) -> list[str]:
