@@ -123,6 +123,15 @@ def tuned(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., 
     return function
 
 
+def scan_in_strides(step: Callable[..., Any], start: Any, inputs: Any, stride: int) -> tuple[Any, Any]:
+    """Return `lax.scan(step, start, inputs)`, with `stride` steps in each trip of the loop on an accelerator.
+
+    There a trip launches a few kernels and writes its carry to memory, however many steps it has.
+    """
+    plain = functools.partial(jax.lax.scan, step)
+    return by_platform(start, inputs, cpu=plain, accelerator=functools.partial(plain, unroll=stride))
+
+
 def recursion(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return `function(*args, scan=...)` as a function of `args` alone, with its scans run as suits the platform.
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qjax._backend.compiler import by_platform
+from qjax._backend.lanes import scan_in_strides
 from qjax._backend.tracing import custom_jvp
 from qjax._numerics.special import log, precision, ratio
 
@@ -37,10 +37,7 @@ def by_size(step: Any, start: Any, max_size: int) -> Any:
     def advance(value: Any, size: Array) -> tuple[Any, Any]:
         return step(value, size + 1), value
 
-    def run(start: Any, unroll: int) -> Any:
-        return lax.scan(advance, start, jnp.arange(max_size + 1.0), unroll=unroll)[1]
-
-    return by_platform(start, cpu=lambda x: run(x, 1), accelerator=lambda x: run(x, _ACCELERATOR_UNROLL))
+    return scan_in_strides(advance, start, jnp.arange(max_size + 1.0), _ACCELERATOR_UNROLL)[1]
 
 
 def loss_by_servers(load: Array, max_servers: int) -> Array:

@@ -13,6 +13,7 @@ from qjax._declare import (
     AllSizes,
     Extent,
     Field,
+    Fused,
     Number,
     Requirement,
     Size,
@@ -26,6 +27,7 @@ from qjax._engine import model
 from qjax._numerics.special import ratio
 from qjax.models import literature
 from qjax.models.multirate.capacities import link_by_capacity, pass_cost
+from qjax.models.multirate.in_lanes import link_in_lanes, window_length
 from qjax.models.multirate.occupancy import link_weights
 from qjax.models.multirate.roberts import admitted, occupancy_law
 
@@ -104,6 +106,21 @@ def _link_at_all_capacities(
     return interpolate(at_whole, queue, in_turn=True, kept_off_zero=[loads])
 
 
+def _link_in_lanes(
+    *, loads: list[Array], demands: tuple[int, ...], capacity: int, queue: int, reservation: int
+) -> Link:
+    """Return a link with no reservation, without its `occupancy`. Each array has one entry for each point."""
+    return Link(*link_in_lanes(loads, demands, capacity, queue), occupancy=None)  # type: ignore[arg-type]
+
+
+_KERNEL = Fused(
+    _link_in_lanes,
+    fields=Link._fields[:-1],
+    state=lambda demands, capacity, queue: window_length(demands, capacity + queue) + 3 * len(demands) + 8,
+    applies=lambda capacity, demands: capacity > 0 and len(demands) <= 8,  # more classes take long to compile
+)
+
+
 @model(
     "multirate.link",
     source=literature.OVERFLOW,
@@ -117,6 +134,7 @@ def _link_at_all_capacities(
     all_sizes=AllSizes(
         "capacity", _link_at_all_capacities, applies=lambda reservation: not np.any(reservation), cost=pass_cost
     ),
+    fused=_KERNEL,
     example={"loads": [10.0, 4.0], "demands": [1, 3], "capacity": 20, "queue": 10},
     footprint=lambda capacity, queue, demands: 3 * (capacity + queue) + min(max(demands), capacity + queue) + 16,
 )

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qjax._backend.compiler import materialize
+from qjax._backend.compiler import by_platform, materialize
 from qjax._backend.lanes import any_lane, lane_max
 from qjax._backend.tracing import custom_jvp
 from qjax._numerics.convolution import convolver
 
 _TABLE = 11, 10  # the rows and columns of the terms that one pass over a spectrum adds; chosen by timing
+_KERNELS_PER_TABLE = 3  # on an accelerator; one for a whole table takes XLA 20 s longer to compile
 _TILE = 64  # the fewest frequencies that are summed, or skipped, together
 
 
@@ -133,6 +134,27 @@ def _polynomial(coefficients: Array, used: Array, z: Spectrum) -> Spectrum:
     return lax.fori_loop(jnp.int32(0), used, advance, jax.tree.map(jnp.zeros_like, z))
 
 
+def _by_horner(coefficients: Array, used: Array, z: Spectrum) -> Spectrum:
+    """Return what `_polynomial` does, by Horner's rule alone, with many terms in each kernel.
+
+    That is twice the arithmetic. But no power and no row reaches memory, which is what an accelerator waits for.
+    """
+    table_size = coefficients[0].size
+    stride = math.ceil(table_size / _KERNELS_PER_TABLE)
+    by_trip = jnp.pad(coefficients.ravel(), (0, -coefficients.size % stride)).reshape(-1, stride)
+    trips = len(by_trip) if len(coefficients) == 1 else -(-used * table_size // stride)
+
+    def add_term(total: Spectrum, coefficient: Array) -> tuple[Spectrum, None]:
+        total = total.times(z)
+        return Spectrum(total.real + coefficient, total.imag), None
+
+    def add_terms(i: Array, total: Spectrum) -> Spectrum:
+        terms = lax.dynamic_index_in_dim(by_trip, trips - 1 - i, keepdims=False)
+        return lax.scan(add_term, total, terms, reverse=True, unroll=True)[0]
+
+    return lax.fori_loop(0, trips, add_terms, jax.tree.map(jnp.zeros_like, z))
+
+
 def _log_terms(mass: Array, n: Array, length: int) -> tuple[Array, Array]:
     """Return log(mass^k/k!) for each k below `length`, and the greatest of them for k < n. A mass counts as >= 1."""
     radius = jnp.maximum(mass, 1.0)
@@ -142,7 +164,9 @@ def _log_terms(mass: Array, n: Array, length: int) -> tuple[Array, Array]:
     return jnp.log(radius) * np.arange(length) - log_factorials, peak
 
 
-def _expansion(mass: Array, n: Array, max_n: int) -> Callable[[Spectrum], tuple[Spectrum, Spectrum]]:
+def _expansion(
+    mass: Array, n: Array, max_n: int, polynomial: Callable[[Array, Array, Spectrum], Spectrum] = _polynomial
+) -> Callable[[Spectrum], tuple[Spectrum, Spectrum]]:
     """Return a function from the spectrum w of weights of sum `mass` to Σ_{k<n} w^k/k! and w^n/n!, scaled alike."""
     columns = min(_TABLE[1], math.isqrt(max_n + 1) + 1)
     rows = min(_TABLE[0], max_n // columns + 1)
@@ -158,7 +182,7 @@ def _expansion(mass: Array, n: Array, max_n: int) -> Callable[[Spectrum], tuple[
     def series(w: Spectrum) -> tuple[Spectrum, Spectrum]:
         z = jax.tree.map(lambda part: part * (1 / radius), w)
         last = jax.tree.map(lambda part: part * final, _power(z, n, max_n.bit_length()))
-        return _polynomial(coefficients, lane_max(used), z), last
+        return polynomial(coefficients, lane_max(used), z), last
 
     return series
 
@@ -190,9 +214,13 @@ def spectrum_series(w: Spectrum, n: Array, max_n: int, depth: float) -> tuple[Sp
     """Return Σ_{k<n} w^k/k! and w^n/n! by frequency, up to one common factor, for n <= `max_n`.
 
     w is the spectrum of a non-negative sequence. Both series are accurate to e^−depth of their value at frequency 0.
+    A CPU skips the frequencies that add less. An accelerator sums them all, since choosing would cost it more.
     """
 
-    def evaluate(w: Spectrum, n: Array) -> tuple[Spectrum, Spectrum]:
+    def at_once(w: Spectrum, n: Array) -> tuple[Spectrum, Spectrum]:
+        return _expansion(w.real[0], n, max_n, _by_horner)(w)
+
+    def by_tiles(w: Spectrum, n: Array) -> tuple[Spectrum, Spectrum]:
         series = _expansion(w.real[0], n, max_n)
         tile, tiles = _tiles(w, n, max_n, depth)
 
@@ -202,7 +230,7 @@ def spectrum_series(w: Spectrum, n: Array, max_n: int, depth: float) -> tuple[Sp
 
         return lax.fori_loop(jnp.int32(0), tiles, fill, jax.tree.map(jnp.zeros_like, (w, w)))
 
-    return _differentiable(evaluate, Spectrum.times)(w, n)
+    return _differentiable(functools.partial(by_platform, cpu=by_tiles, accelerator=at_once), Spectrum.times)(w, n)
 
 
 def spectrum_mean(w: Spectrum, weights: Spectrum, n: Array, max_n: int, depth: float) -> Array:
@@ -210,15 +238,26 @@ def spectrum_mean(w: Spectrum, weights: Spectrum, n: Array, max_n: int, depth: f
 
     It has no reverse mode.
     """
-    series = _differentiable(lambda w, n, mass: _expansion(mass, n, max_n)(w), Spectrum.times)
-    tile, tiles = _tiles(lax.stop_gradient(w), n, max_n, depth)
 
-    def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        part, weight, places = _cut((w, weights, np.arange(len(w.real), dtype=np.int32)), i, tile)
+    def terms(part: Spectrum, weight: Spectrum, polynomial: Any) -> tuple[Array, Array]:
+        """Return what each frequency of a `part` of w adds to the sum of k w^k/k!, and to that of w^k/k!."""
+        series = _differentiable(lambda w, n, mass: _expansion(mass, n, max_n, polynomial)(w), Spectrum.times)
         below, last = series(part, n, w.real[0])
-        terms = below.times(part), jax.tree.map(jnp.add, below, last)
-        is_new = places >= i * tile  # the last tile may overlap the one before
-        first, total = (jnp.where(is_new, x.times(weight).real, 0).sum() for x in terms)
-        return sums[0] + first, sums[1] + total
+        return below.times(part).times(weight).real, jax.tree.map(jnp.add, below, last).times(weight).real
 
-    return jnp.divide(*lax.fori_loop(jnp.int32(0), tiles, add, (jnp.zeros(()), jnp.zeros(()))))
+    def at_once() -> Array:
+        first, total = terms(w, weights, _by_horner)
+        return first.sum() / total.sum()
+
+    def by_tiles() -> Array:
+        tile, tiles = _tiles(lax.stop_gradient(w), n, max_n, depth)
+
+        def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            part, weight, places = _cut((w, weights, np.arange(len(w.real), dtype=np.int32)), i, tile)
+            is_new = places >= i * tile  # the last tile may overlap the one before
+            first, total = (jnp.where(is_new, term, 0).sum() for term in terms(part, weight, _polynomial))
+            return sums[0] + first, sums[1] + total
+
+        return jnp.divide(*lax.fori_loop(jnp.int32(0), tiles, add, (jnp.zeros(()), jnp.zeros(()))))
+
+    return by_platform(cpu=by_tiles, accelerator=at_once)

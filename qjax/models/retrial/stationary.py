@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._backend.compiler import materialize
+from qjax._backend.lanes import scan_in_strides
 from qjax._declare import Extent, Field, Tuning, result
 from qjax._engine import model
 from qjax._numerics.bits import exponent_of, power_of_two
@@ -24,6 +25,8 @@ from qjax.models.retrial.system import (
     Channel,
     at_sources,
 )
+
+_ACCELERATOR_LEVELS = 5  # in one trip of the loop; more lengthen compilation, most of all that of a gradient
 
 
 @result
@@ -145,7 +148,8 @@ def weights(system: Channel) -> LevelWeights:
     empty = empty.times(1 / empty.total)
     start = empty, zero, zero, LevelSums(ByServerState(zero, zero, zero), zero, zero, zero, zero)
     n = jnp.arange(1.0, system.max_sources + 1)
-    end, (levels, exponents, peaks_below) = lax.scan(jax.checkpoint(step, prevent_cse=False), start, n)
+    recomputed = jax.checkpoint(step, prevent_cse=False)
+    end, (levels, exponents, peaks_below) = scan_in_strides(recomputed, start, n, _ACCELERATOR_LEVELS)
     _, _, peak, sums = end
 
     # No call finds level N, so the chances that calls find are scaled by the levels below it.
