@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._backend.lanes import lane_max
-from qjax._numerics.elimination import sojourn
+from qjax._numerics.elimination import Sojourn, sojourn, tuned_sojourn
 from qjax._numerics.special import dot
 
 _STORED_NUMBERS = 8e7  # a chain whose eliminated levels hold more is eliminated twice, a stretch at a time
@@ -126,7 +126,13 @@ class _Eliminated(NamedTuple):
 
 
 def _eliminate(
-    chain: Chain, level: Level, above: _Above, leaks: Array, sources: Array | None, transposed: bool = False
+    chain: Chain,
+    level: Level,
+    above: _Above,
+    leaks: Array,
+    sources: Array | None,
+    transposed: bool = False,
+    sojourn: Callable[[Array, Array], Sojourn] = sojourn,
 ) -> tuple[_Above, _Eliminated]:
     """Fold the levels `above` into `level`. Return the result as the level below sees it, and as it is stored.
 
@@ -184,7 +190,8 @@ def solve(
         above, stored = carry
         n = -1 - negated
         own_sources = None if sources is None else _row(sources, n)
-        above, found = _eliminate(chain, chain.level(parameters, n), above, _row(leaks, n), own_sources, transposed)
+        level = chain.level(parameters, n)
+        above, found = _eliminate(chain, level, above, _row(leaks, n), own_sources, transposed, tuned_sojourn)
         return above, _Eliminated(
             times=_with_row(stored.times, found.times, n % stretch),
             source=_with_row(stored.source, found.source, n),
