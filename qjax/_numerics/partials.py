@@ -13,6 +13,8 @@ from jax.flatten_util import ravel_pytree
 from qjax._backend.lanes import in_step
 from qjax._backend.tracing import custom_jvp
 
+_MAX_PASSES = 8  # forward passes that take about as long as one reverse pass through loops that recompute their steps
+
 
 class Moving(NamedTuple):
     """The leaves of a function's arguments in which derivatives are wanted."""
@@ -82,13 +84,18 @@ def apart(function: Callable[..., Any], moving: Moving, *args: Any) -> tuple[Any
 
 
 def by_partials(
-    function: Callable[..., Any], *args: Any, method: Method = together, quick: Callable[..., Any] | None = None
+    function: Callable[..., Any],
+    *args: Any,
+    method: Method = together,
+    quick: Callable[..., Any] | None = None,
+    reversible: Callable[..., Any] | None = None,
 ) -> Any:
     """Return `function(*args)`, made differentiable in both modes and to any order through its partial derivatives.
 
     Arguments and results are pytrees of floats, and `function` must close over nothing traced. Each number that varies
     costs one forward pass, and no memory for the steps of a loop. `quick` may stand in for `function` to give the
-    value, and `method` gives the first derivatives; higher ones come from `function`.
+    value, and `method` gives the first derivatives; higher ones come from `function`. `reversible` is a form of
+    `function` that has a reverse mode, and is differentiated in its place if many numbers vary.
     """
     leaves, structure = jax.tree.flatten(args)
 
@@ -98,6 +105,11 @@ def by_partials(
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moving = Moving(tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)))
+        if reversible and sum(leaf.size for leaf in moving.take(primals)) > _MAX_PASSES:
+            point = jax.tree.unflatten(structure, primals)
+            inputs, changes = moving.take(primals), moving.take(tangents)
+            value, tangent = jax.jvp(lambda moved: reversible(*moving.put(point, moved)), (inputs,), (changes,))
+            return in_step(value, primals), tangent
         # The partials go through `by_partials` in their turn, which gives the derivatives of higher order.
         value, partials = by_partials(
             partial(together, function, moving),

@@ -297,10 +297,16 @@ def signals_chain(
     load = ratio(towards_traffic(arrival_rate, servers, capacity), service_rate)
     aggregates = _aggregates(method, effort)
 
-    def at_whole(whole_servers: Any, whole_capacity: Any, whole_guard: Any) -> Any:
-        cell, laws = _at_whole((demand, signal_demand), whole_servers, whole_capacity, servers, capacity)
-        solver = by_aggregation.solve if aggregates else by_elimination.solve
-        return solver(cell, Traffic(load, ratio(signal_rate, service_rate), *laws), whole_guard)
+    def system_of(rates: Any, laws: Any, whole_sizes: Any) -> tuple[Cell, Traffic, Any]:
+        whole_servers, whole_capacity, whole_guard = whole_sizes
+        known_capacity = capacity.value if isinstance(capacity.value, int) else whole_capacity
+        cell, demands = _at_whole(laws, whole_servers, known_capacity, servers, capacity)
+        return cell, Traffic(*rates, *demands), whole_guard
+
+    def at_whole(*whole_sizes: Any) -> Any:
+        sizes = [jnp.asarray(size, float) for size in whole_sizes]
+        numbers = (load, ratio(signal_rate, service_rate)), (demand, signal_demand), sizes
+        return by_aggregation.solve(system_of, *numbers) if aggregates else by_elimination.solve(*system_of(*numbers))
 
     tables = [law.pmf(capacity.bound + 1) for law in (demand, signal_demand)]
     kept_off_zero = [arrival_rate, signal_rate, *tables]

@@ -2,7 +2,7 @@
 
 The iteration starts from the product form. A cycle is one aggregation and up to ten sweeps, which are both in
 `cycles`. It ends when the estimated error is small, in the rare states that block and drop too. Derivatives pass
-through the steps that ran.
+through the steps that ran: forwards in a few numbers, which stores no step, and otherwise backwards.
 """
 
 import functools
@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qjax._backend.lanes import any_lane, tuned
+from qjax._backend.lanes import any_lane
+from qjax._numerics.partials import by_partials, together
 from qjax._numerics.special import dot, negligible, off_zero, ratio
 from qjax.models.resource import cycles
 from qjax.models.resource.chain import Events, SignalsChain, corrected_holding, events_of, results
@@ -166,16 +167,8 @@ def _add(total: _Iterate, weight: Array, iterate: _Iterate) -> _Iterate:
     return _Iterate(total.shapes + weight * iterate.shapes, total.moved + weight * iterate.moved)
 
 
-_converge = tuned(
-    plain=functools.partial(_iterate, loop=_loop_with_skips), fast=functools.partial(_iterate, loop=_loop_with_exit)
-)
-
-
-def solve(cell: Cell, traffic: Traffic, guard: Any) -> Iterated:
-    """Return the results of the chain at whole sizes, and whether the iteration reached its tolerance.
-
-    An arrival must leave `guard` units free.
-    """
+def _solve(cell: Cell, traffic: Traffic, guard: Any, loop: Loop) -> tuple[SignalsChain, Array]:
+    """Return the results of the chain, and a weight that is near 0 if the iteration reached its tolerance."""
     events = events_of(cell, traffic._replace(load=off_zero(traffic.load)), guard)
     shape = cell.max_servers + 1, cell.max_capacity + 1
 
@@ -191,7 +184,7 @@ def solve(cell: Cell, traffic: Traffic, guard: Any) -> Iterated:
         tables = cycles.holding_tables(cell, events, holding)
         iterate, lumped = lax.cond(is_first, start_from_product_form, lambda _: (iterate, lumped), tables)
         tolerance *= overload_factor ** (_blocking(cycles.balanced(events, tables, iterate.shapes), traffic.load) ** 3)
-        iterate, unsettled = _converge(events, tables, lumped, iterate, tolerance)
+        iterate, unsettled = _iterate(events, tables, lumped, iterate, tolerance, loop=loop)
         guess = cycles.balanced(events, tables, iterate.shapes)
 
         def correct() -> Array:
@@ -207,4 +200,23 @@ def solve(cell: Cell, traffic: Traffic, guard: Any) -> Iterated:
     weights, drops = weights[-1], drops[-1]
     dropped = ratio(dot(weights, drops), dot(weights, np.arange(len(weights), dtype=float)))
     found = results(cell, traffic, events, weights[:, None] * iterate.shapes, dropped)
-    return Iterated(found, jnp.all(unsettled < 0.5))  # the second law is made from the first solution
+    return found, unsettled.max()  # the second law is made from the first solution
+
+
+def solve(system_of: Callable[..., tuple[Cell, Traffic, Any]], *numbers: Any) -> Iterated:
+    """Return the results of the chain at whole sizes, and whether the iteration reached its tolerance.
+
+    `system_of(*numbers)` returns the cell, its traffic, and the units that an arrival must leave free. It must close
+    over nothing traced. Derivatives are taken in `numbers`, which are far fewer than the entries of a demand's table.
+    """
+
+    def solved(loop: Loop, *numbers: Any) -> tuple[SignalsChain, Array]:
+        return _solve(*system_of(*numbers), loop)
+
+    found, unsettled = by_partials(
+        functools.partial(solved, _loop_with_exit),
+        *numbers,
+        method=functools.partial(together, in_turn=True),
+        reversible=functools.partial(solved, _loop_with_skips),
+    )
+    return Iterated(found, unsettled < 0.5)
