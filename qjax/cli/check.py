@@ -1,9 +1,10 @@
 """`qjax check`: whether the default device gives the CPU's answers, and how fast it sweeps."""
 
 import argparse
+import functools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,17 +15,22 @@ from qjax import models
 from qjax._backend.compiler import compiler_options
 from qjax._backend.devices import device_memory, devices
 from qjax._backend.machine import cores, memory_limit
-from qjax._declare import Number
+from qjax._declare import Number, keys, named_leaves
 from qjax._engine import Model, in_threads
+from qjax._engine.fusing import MIN_POINTS
 from qjax._messages import readable_bytes, unknown
 from qjax._version import __version__
 from qjax.dist import Geometric
 from qjax.sweep import sweep as run_sweep
+from qjax.sweep.job import Job
 
 _TIMED_SECONDS = 0.25  # a sweep grows until it takes this long, so that its fixed costs are small
 _GROWTH = 8
 _MAX_POINTS = 2**24
 _COMPILING_BYTES = 2**31  # allowed for each model that is being compiled
+
+Figures = tuple[jax.Array, jax.Array]
+"""Some results as one vector, and their derivatives as another."""
 
 
 class Tolerances(NamedTuple):
@@ -121,17 +127,51 @@ def _difference(found: Any, expected: Any, floor: float) -> float:
     return float(np.where(found == expected, 0.0, shares).max(initial=0.0))
 
 
-def _compare(model: Model, device: Any, cpu: Any, dtype: str) -> tuple[bool, str]:
-    """Return whether the model agrees on `device` with the CPU's float64, and the text of its row in the report."""
+def _example_on_both(model: Model, device: Any, cpu: Any, dtype: str) -> tuple[Figures, Figures]:
+    """Return the figures of the model's example on `device`, and those on the CPU in float64."""
+    expected = example_and_gradient(model, cpu, "float64")
+    return expected if (device, dtype) == (cpu, "float64") else example_and_gradient(model, device, dtype), expected
+
+
+def _kernel_on_both(model: Model, device: Any, cpu: Any, dtype: str) -> tuple[Figures, Figures] | None:
+    """Return the figures of sweeps by the model's fused kernel on `device`, and those of the model itself on the CPU.
+
+    The sweeps take the first number of the example down to a half. Returns None if they would not use the kernel.
+    """
+    assert model.fused is not None
+    name, first = next(iter(_real_arguments(model).items()))
+    key, fields = ".".join([name, *"0" * first.ndim]), model.fused.fields
+    numbers = first.flat[0] * np.linspace(0.5, 1, MIN_POINTS)
+    arguments = {"model": model, "grid": {key: numbers}, "fixed": model.example, "metrics": fields, "dtype": dtype}
+    with jax.default_device(device):
+        if not any(kernel.program.is_fused for kernel in Job(**arguments).kernels()):
+            return None
+        values = run_sweep(**arguments, progress=False)
+        slopes = run_sweep(**arguments, gradients=key, progress=False)  # by a kernel of its own
+
+    def results(number: jax.Array) -> list[jax.Array]:
+        found = model(**keys.put(model.example, {key: number}))
+        by_name = {field: value for field, value, _ in named_leaves(found, model.result_name)}
+        return [by_name[field] for field in fields]
+
+    with jax.default_device(cpu), jax.enable_x64(True):
+        with_slopes = jax.vmap(lambda number: jax.jvp(results, (number,), (jnp.ones_like(number),)))
+        expected = jax.jit(with_slopes, compiler_options=compiler_options(0))(numbers)
+        swept = [values[field].data for field in fields], [slopes[f"d_{field}_d_{key}"].data for field in fields]
+        return (_flattened(swept[0]), _flattened(swept[1])), (_flattened(expected[0]), _flattened(expected[1]))
+
+
+def _compare(on_both: Callable[[], tuple[Figures, Figures] | None], dtype: str) -> tuple[bool, str]:
+    """Return whether the figures that `on_both` finds agree with those that it expects, and the text of their row."""
     allowed = _TOLERANCES[dtype]
     try:
-        expected_values, expected_gradient = example_and_gradient(model, cpu, "float64")
-        values, gradient = expected_values, expected_gradient
-        if (device, dtype) != (cpu, "float64"):
-            values, gradient = example_and_gradient(model, device, dtype)
+        figures = on_both()
     except Exception as error:  # one model that the device cannot run must not hide the others
         first_line = str(error).partition("\n")[0]
         return False, f"FAILED: {type(error).__name__}: {first_line}"
+    if figures is None:
+        return True, "not used here"
+    (values, gradient), (expected_values, expected_gradient) = figures
     value_error = _difference(values, expected_values, allowed.floor)
     largest_derivative = np.abs(np.asarray(expected_gradient)).max(initial=allowed.floor)
     gradient_error = _difference(gradient, expected_gradient, largest_derivative)
@@ -191,7 +231,7 @@ def run(args: argparse.Namespace) -> int:
     device = devices()[0]
 
     def compare(name: str) -> tuple[bool, str]:
-        return _compare(selected[name], device, cpu, args.dtype)
+        return _compare(functools.partial(_example_on_both, selected[name], device, cpu, args.dtype), args.dtype)
 
     def report(name: str, outcome: tuple[bool, str]) -> None:
         agrees, row = outcome
@@ -204,6 +244,12 @@ def run(args: argparse.Namespace) -> int:
     first, *others = selected
     report(first, compare(first))
     in_threads(compare, others, report, max(min(cores(), memory_limit() // _COMPILING_BYTES), 1))
+
+    with_kernels = [name for name, model in selected.items() if model.fused and name not in failed]
+    if with_kernels:
+        print(f"\n{'Fused kernel':<{width}}{'Values':<10}Gradient", flush=True)
+    for name in with_kernels:
+        report(name, _compare(functools.partial(_kernel_on_both, selected[name], device, cpu, args.dtype), args.dtype))
 
     sweeps = [sweep for sweep in _SWEEPS if sweep.model in selected and sweep.model not in failed]
     if sweeps and not args.no_sweeps:

@@ -11,6 +11,7 @@ import qjax
 from qjax._backend import compiler, devices, lanes
 from qjax._engine import blocks
 from qjax._numerics import inverses
+from qjax._numerics.elimination import sojourn, tuned_sojourn
 from qjax.models.erlang import recursions
 from qjax.sweep.job import Job
 
@@ -96,3 +97,33 @@ def test_its_pass_over_all_sizes_gives_erlang_b(its_branches):
 
 def test_it_stores_nothing_and_changes_nothing(its_branches):
     assert jax.grad(lambda x: compiler.materialize(x * x))(3.0) == 6 and its_branches
+
+
+@pytest.mark.parametrize("size", [1, 7, 23, 45])
+def test_its_elimination_keeps_the_digits_and_the_closed_classes(its_branches, size):
+    rng = np.random.default_rng(size)
+    rates, exits = 10 ** rng.uniform(-30, 0, (size, size)), 10 ** rng.uniform(-30, -10, size)
+    closed_rates, closed_exits = rates.copy(), exits.copy()
+    closed_rates[: size // 2, size // 2 :], closed_exits[: size // 2] = 0, 0  # the first half cannot be left
+    chains = np.array([rates, closed_rates]), np.array([exits, closed_exits])
+    found, expected = (jax.jit(jax.vmap(solver))(*chains) for solver in (tuned_sojourn, sojourn))
+    assert its_branches and expected.closed.sum() == (size > 1)
+    np.testing.assert_allclose(found.times, expected.times, rtol=1e-12)
+    np.testing.assert_array_equal(found.closed, expected.closed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["resource.signals", "retrial.exact", "resource.signals_chain"])
+def test_its_forms_of_a_model_give_the_cpus_values_and_slopes(request, name):
+    model = qjax.models.find(name)
+    fixed = model.example | ({"sources": 13} if "sources" in model.example else {})
+
+    def with_slopes():
+        jax.clear_caches()
+        floats = lambda rate: [x for x in model(**fixed | {"arrival_rate": rate}) if x.dtype.kind == "f"]  # noqa: E731
+        return jax.jit(lambda rates: jax.jvp(floats, (rates,), (rates,)))(np.array([0.3, 8.0, 40.0]))
+
+    expected, taken = with_slopes(), request.getfixturevalue("its_branches")
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-8, atol=1e-12), with_slopes(), expected)
+    jax.clear_caches()
+    assert taken

@@ -1,5 +1,6 @@
 """`qjax check`, on virtual CPU devices and with a device that is made to go wrong."""
 
+import dataclasses
 import re
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import qjax
+from qjax._engine import kernel
 from qjax.cli import check
 
 ON_A_SECOND_DEVICE = """
@@ -71,9 +73,27 @@ def test_a_wrong_device_fails_and_the_other_models_are_still_checked(command, mo
 
     monkeypatch.setattr(check, "example_and_gradient", on_a_faulty_device)
     monkeypatch.setattr(check.jax, "clear_caches", lambda: None)
+    monkeypatch.setenv("QJAX_KERNELS", "off")
     printed = command("check erlang_b priority --no-sweeps --dtype float32", status=1).out
     assert re.search(r"^erlang_b .*FAILED", printed, re.MULTILINE) and "dump" not in printed
     assert printed.endswith("2 of 3 models passed.\nFailed: erlang_b\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("error", "verdict"), [(0, "ok"), (1e-6, "FAILED")])
+def test_a_kernel_is_compared_with_its_model(command, monkeypatch, error, verdict):
+    model, fused = qjax.priority.exact, qjax.priority.exact.fused
+
+    def in_lanes(**arguments):
+        return jax.tree.map(lambda field: field * (1 + error), fused.function(**arguments))
+
+    monkeypatch.setattr(model, "fused", dataclasses.replace(fused, function=in_lanes))
+    monkeypatch.setattr(check, "example_and_gradient", lambda *_: (np.ones(1), np.ones(1)))
+    monkeypatch.setattr(check.jax, "clear_caches", lambda: None)
+    kernel._cached_trace.cache_clear()
+    printed = command("check priority.exact multirate.link --no-sweeps", status=int(error > 0)).out
+    kernel._cached_trace.cache_clear()
+    assert re.search(rf"^Fused kernel .*\npriority.exact .* {verdict}\nmultirate.link +not used here$", printed, re.M)
 
 
 def test_an_unknown_model_is_refused_with_a_suggestion(command):

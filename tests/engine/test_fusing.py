@@ -100,7 +100,7 @@ def test_what_the_kernel_does_not_serve_runs_the_model(on_card, options):
     assert route(**options) == "model"
 
 
-def test_a_direct_call_and_a_search_that_differentiates_stay_plain(on_card):
+def test_a_direct_call_stays_plain(on_card):
     on_card(Card())
     call = jax.make_jaxpr(lambda rates: qjax.priority.exact(**SYSTEM | {"high_rate": rates}))(np.ones(2 * MIN_POINTS))
     assert jaxprs.longest(call.jaxpr) >= 2 * MIN_POINTS * 30  # whole distributions, which no kernel holds
@@ -134,6 +134,23 @@ def test_a_sweeps_gradients_equal_the_models(monkeypatch):
     assert np.isfinite(found.d_mean_low_d_low_rate[:-1]).all()
     for name in expected:
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-9, atol=1e-12, err_msg=name)
+
+
+@pytest.mark.slow
+def test_a_link_takes_its_kernel_on_a_card_alone_and_gives_the_models_sweep(on_card, monkeypatch):
+    link, grid = qjax.multirate.link, {"loads.1": np.r_[np.linspace(0, 30, MIN_POINTS), 1e30]}
+
+    def is_fused(**changes):
+        return Job(link, grid, link.example | changes).kernels()[0].program.is_fused
+
+    assert not is_fused()
+    expected = qjax.sweep(link, grid, link.example, gradients="loads", progress=False)
+    monkeypatch.setattr(devices, "HOST", "another")
+    monkeypatch.setattr(mosaic, "has_kernels", lambda _: True)
+    assert is_fused() and not is_fused(reservation=[1, 0]) and not is_fused(demands=[1, 300], capacity=400)
+    found = qjax.sweep(link, grid, link.example, gradients="loads", progress=False)
+    for name in expected:
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-9, atol=1e-13, err_msg=name)
 
 
 def test_a_model_of_ones_own_with_a_class_axis_and_a_tangent_that_overflows(monkeypatch):

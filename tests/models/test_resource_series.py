@@ -13,7 +13,9 @@ def parts(z):
 
 # A small mass keeps every tile of the 151 frequencies, of which the last overlaps; a large one skips some.
 @pytest.mark.parametrize(("n", "most", "mass"), [(0, 0, 2.0), (7, 9, 3.0), (110, 230, 150.0)])
-def test_the_series_their_mean_and_its_slope(n, most, mass):
+@pytest.mark.parametrize("branch", ["cpu", "default"])
+def test_the_series_their_mean_and_its_slope(monkeypatch, branch, n, most, mass):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, **branches: branches[branch](*args))
     rng = np.random.default_rng(n)
     w = mass * np.fft.rfft(rng.dirichlet(np.ones(12)), 300)
     weights = rng.uniform(0.5, 1, 151) + 0.1j * rng.normal(size=151)

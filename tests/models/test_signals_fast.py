@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from qjax import dist, resource
+from qjax._backend import jaxprs
 from qjax.models.resource import by_aggregation
 
 FIELDS = "blocking", "signal_blocking", "termination", "mean_customers", "mean_occupied"
@@ -121,6 +122,23 @@ def test_gradients_equal_finite_differences_and_follow_elimination():
     x, step = np.array([5, 2, 3, 0, 8, 26, 2.0]), 1e-10 * np.eye(7)[3]
     np.testing.assert_allclose(gradient(x)[:, 3], (fast(x + step) - fast(x)) / 1e-10, rtol=1e-3)
     np.testing.assert_allclose(gradient(x)[:, 3], exact(x)[:, 3], rtol=0.3)
+
+
+@pytest.mark.slow
+def test_a_gradient_in_a_few_numbers_stores_no_step_and_equals_finite_differences():
+    def termination(x):
+        rates = {"arrival_rate": x[0], "service_rate": 1.0, "signal_rate": x[1]}
+        laws = {"demand": dist.Geometric(x[2]), "signal_demand": dist.Geometric(3.0)}
+        return resource.signals_chain(**rates, **laws, servers=6, capacity=18, guard=x[3], method="fast").termination
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(termination))).trace(np.ones((9, 4)))
+    assert jaxprs.longest(both.jaxpr.jaxpr) < 9 * 48 * 7 * 19  # a law for each cycle
+    compiled = both.lower().compile()
+    for x, rtol in (([4, 2, 3, 1.5], 1e-5), ([0, 2, 3, 1.5], 1e-2)):  # the second is one-sided
+        above, below = x + 1e-6 * np.eye(4), np.maximum(x - 1e-6 * np.eye(4), 0)
+        values, gradients = compiled(np.vstack([x, above, below]))
+        differences = (values[1:5] - values[5:]) / np.diag(above - below)
+        np.testing.assert_allclose(gradients[0], differences, rtol=rtol, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qjax._backend.lanes import scan_in_strides
 from qjax._backend.tracing import custom_jvp
