@@ -39,18 +39,23 @@ def has_kernels(device: jax.Device) -> bool:
     return True
 
 
+def _rewritten(equation: JaxprEqn) -> JaxprEqn:
+    """Return an equation in primitives that Mosaic has rules for. It lacks those that only serve differentiation."""
+    if equation.primitive.name == "add_any":
+        return equation.replace(primitive=lax.add_p)
+    if equation.primitive.name == "stop_gradient":  # max(x, x) is x
+        return equation.replace(primitive=lax.max_p, invars=2 * list(equation.invars))
+    if equation.primitive.name == "custom_jvp_call":  # becomes a plain call
+        called = jax.jit(jaxpr_as_fun(_portable(equation.params["call_jaxpr"])))
+        (call,) = jax.make_jaxpr(called)(*(argument.aval for argument in equation.invars)).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return equation.replace(params={name: _portable(value) for name, value in equation.params.items()})
+
+
 def _portable(part: Any) -> Any:
-    """Return a differentiated jaxpr, or a parameter of one, without the two primitives that Mosaic has no rule for."""
-
-    def rewritten(equation: JaxprEqn) -> JaxprEqn:
-        if equation.primitive.name == "add_any":
-            return equation.replace(primitive=lax.add_p)
-        if equation.primitive.name == "stop_gradient":
-            return equation.replace(primitive=lax.max_p, invars=2 * list(equation.invars))
-        return equation.replace(params={name: _portable(value) for name, value in equation.params.items()})
-
+    """Return a jaxpr with every equation `_rewritten`, at any depth. Anything else is returned as it is."""
     if isinstance(part, Jaxpr):
-        return part.replace(eqns=[rewritten(equation) for equation in part.eqns])
+        return part.replace(eqns=[_rewritten(equation) for equation in part.eqns])
     return part.replace(jaxpr=_portable(part.jaxpr)) if isinstance(part, ClosedJaxpr) else part
 
 

@@ -26,7 +26,7 @@ RECURSION_BYTES = 2**27
 ONE_PASS_TUNING = Tuning(block_factor=4, least_block=64)
 """Replaces a model's own tuning for its pass over all sizes, which is a recursion over a few numbers."""
 
-FUSED_TUNING = Tuning(block_factor=1 / 4 if FUSES_LOOPS else 1, least_block=64)
+FUSED_TUNING = Tuning(block_factor=1 / 2 if FUSES_LOOPS else 2, least_block=64)
 """Replaces a model's own tuning for its fused kernel. Where XLA dispatches each step, wider blocks share that cost."""
 
 BLOCKS_PER_CALL = 64

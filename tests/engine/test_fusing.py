@@ -193,7 +193,8 @@ VECTORS = np.random.default_rng(0).uniform(0.1, 1, (4, 3, 50))
 def test_the_form_for_mosaic_gives_the_same_values():
     traced = jax.make_jaxpr(with_tangent)(*VECTORS)
     portable = mosaic._portable(traced)
-    assert "add_any" in str(traced) and "add_any" not in str(portable) and "stop_gradient" not in str(portable)
+    for primitive in ("add_any", "stop_gradient", "custom_jvp_call"):
+        assert primitive in str(traced) and primitive not in str(portable)
     found = jax.jit(jax.extend.core.jaxpr_as_fun(portable))(*VECTORS)
     assert_matches(np.array(found), np.array(jax.jit(with_tangent)(*VECTORS)), rtol=1e-14)
 
