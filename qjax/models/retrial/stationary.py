@@ -149,7 +149,8 @@ def weights(system: Channel) -> LevelWeights:
     start = empty, zero, zero, LevelSums(ByServerState(zero, zero, zero), zero, zero, zero, zero)
     n = jnp.arange(1.0, system.max_sources + 1)
     recomputed = jax.checkpoint(step, prevent_cse=False)
-    end, (levels, exponents, peaks_below) = scan_in_strides(recomputed, start, n, _ACCELERATOR_LEVELS)
+    stride = _ACCELERATOR_LEVELS if terms_of(system.service) == 1 else 1  # a quadrature is work enough for one trip
+    end, (levels, exponents, peaks_below) = scan_in_strides(recomputed, start, n, stride)
     _, _, peak, sums = end
 
     # No call finds level N, so the chances that calls find are scaled by the levels below it.
