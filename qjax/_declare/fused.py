@@ -25,7 +25,7 @@ class Fused:
     """Whether `function` is right for some points. Takes any arguments by name. Those that are neither static nor sizes
     differ from point to point, so only their shapes may count."""
     for_cpu: bool = False
-    """Whether `function` is faster than the model on a CPU too."""
+    """Whether `function` is faster than the model on a CPU too. Gradients come from the model there."""
 
 
 class Fusion(NamedTuple):

@@ -43,7 +43,8 @@ def fused_program(program: Program, operands: Mapping[str, Any], num_points: int
     state = model.apply(fused.state, setup, **sizes) * (2 if program.gradients else 1)
     if state > mosaic.MAX_STATE or not model.apply(fused.applies, setup, **{**operands, **sizes}):
         return None
-    if not (fused.for_cpu if on_cpu() else mosaic.has_kernels(devices()[0])):
+    pays_on_cpu = fused.for_cpu and not program.gradients  # there one reverse pass beats a lane for each direction
+    if not (pays_on_cpu if on_cpu() else mosaic.has_kernels(devices()[0])):
         return None
     return replace(program, setup=setup._replace(fusion=Fusion(fields, for_gpu=not on_cpu())))
 

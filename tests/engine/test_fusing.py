@@ -41,6 +41,13 @@ def on_card(monkeypatch):
     qjax._engine.kernel._cached_trace.cache_clear()
 
 
+@pytest.fixture
+def as_card(on_card, monkeypatch):
+    """The CPU takes a card's route, kernels included."""
+    monkeypatch.setattr(devices, "HOST", "another")
+    monkeypatch.setattr(mosaic, "has_kernels", lambda _: True)
+
+
 def route(grid=RATES, fixed=(), **options):
     (kernel,) = Job("priority.exact", grid, SYSTEM | dict(fixed), **options).kernels()
     fusion = kernel.program.setup.fusion
@@ -48,7 +55,7 @@ def route(grid=RATES, fixed=(), **options):
 
 
 def test_a_large_sweep_takes_the_kernel_on_a_checked_card_and_the_function_on_a_cpu(on_card):
-    assert route() == "function"
+    assert route() == "function" and route(gradients="jump") == "model"
     on_card(Card())
     assert route() == route(gradients="jump") == route(dtype="float32") == "GPU kernel"
 
@@ -100,6 +107,15 @@ def test_what_the_kernel_does_not_serve_runs_the_model(on_card, options):
     assert route(**options) == "model"
 
 
+@pytest.mark.slow
+def test_an_aggregate_counts_the_points_that_the_kernel_gives_up():
+    grid = RATES | {"low_rate": np.r_[RATES["low_rate"], 1e-200]}
+    found = qjax.aggregate("priority.exact", grid, SYSTEM, over="high_rate", progress=False)
+    swept = qjax.sweep("priority.exact", grid, SYSTEM, progress=False)
+    assert (found["count"] == 64).all() and found.mean_low_max[-1] > 0
+    assert_matches(found.mean_low_mean, swept.mean_low.mean("high_rate"))
+
+
 def test_a_direct_call_stays_plain(on_card):
     on_card(Card())
     call = jax.make_jaxpr(lambda rates: qjax.priority.exact(**SYSTEM | {"high_rate": rates}))(np.ones(2 * MIN_POINTS))
@@ -127,9 +143,10 @@ def test_a_sweep_beside_bad_points_and_points_that_the_kernel_gives_up(on_card, 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qjax.SweepWarning")
-def test_a_sweeps_gradients_equal_the_models(monkeypatch):
+def test_a_sweeps_gradients_equal_the_models(as_card, monkeypatch):
     grid = {"high_rate": np.r_[RATES["high_rate"], -1], "low_rate": np.r_[RATES["low_rate"], 1e-60]}
     options = {"metrics": ["low_loss", "mean_low"], "gradients": ["low_rate", "service_rate", "jump"]}
+    assert route(grid, **options) == "GPU kernel"
     found, expected = with_and_without(monkeypatch, qjax.sweep, grid, **options)
     assert np.isfinite(found.d_mean_low_d_low_rate[:-1]).all()
     for name in expected:
@@ -137,7 +154,7 @@ def test_a_sweeps_gradients_equal_the_models(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_link_takes_its_kernel_on_a_card_alone_and_gives_the_models_sweep(on_card, monkeypatch):
+def test_a_link_takes_its_kernel_on_a_card_alone_and_gives_the_models_sweep(request):
     link, grid = qjax.multirate.link, {"loads.1": np.r_[np.linspace(0, 30, MIN_POINTS), 1e30]}
 
     def is_fused(**changes):
@@ -145,21 +162,20 @@ def test_a_link_takes_its_kernel_on_a_card_alone_and_gives_the_models_sweep(on_c
 
     assert not is_fused()
     expected = qjax.sweep(link, grid, link.example, gradients="loads", progress=False)
-    monkeypatch.setattr(devices, "HOST", "another")
-    monkeypatch.setattr(mosaic, "has_kernels", lambda _: True)
+    request.getfixturevalue("as_card")
     assert is_fused() and not is_fused(reservation=[1, 0]) and not is_fused(demands=[1, 300], capacity=400)
     found = qjax.sweep(link, grid, link.example, gradients="loads", progress=False)
     for name in expected:
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-9, atol=1e-13, err_msg=name)
 
 
-def test_a_model_of_ones_own_with_a_class_axis_and_a_tangent_that_overflows(monkeypatch):
+def test_a_model_of_ones_own_with_a_class_axis_and_a_tangent_that_overflows(as_card, monkeypatch):
     monkeypatch.setattr(registry, "register", lambda *_: None)
 
     def in_lanes(loads, power):  # the marker 1e-3 shows where this was used
         return [quotient(load**power, load ** (power - 1)) + 1e-3 for load in loads]
 
-    fused = declare.Fused(in_lanes, ("same",), state=lambda: 4, for_cpu=True)
+    fused = declare.Fused(in_lanes, ("same",), state=lambda: 4)
 
     @declare.model("same", loads=declare.Number("", axes=("class",)), power=declare.Static(""), fused=fused)
     def same(loads, power):
