@@ -17,7 +17,7 @@ TERMS = 256
 
 
 def invert_cdf(transform: Callable[[Array], Array], at: Array) -> Array:
-    """Return the mass on (0, at] of a measure with no atom at 0, for a scalar `at`.
+    """Return the mass on (0, at] of a measure with no atom at 0, for a scalar `at`. It is 0 for a negative one.
 
     `transform` maps a complex vector s to the integral of exp(−s t) over the measure.
 
@@ -30,6 +30,8 @@ def invert_cdf(transform: Callable[[Array], Array], at: Array) -> Array:
     nodes = (damping + 2j * np.pi * k) / 4
     taper = np.array([math.erfc((i / TERMS - 0.6) * 11) / 2 for i in k])
     weights = np.where(k == 0, 0.25, 0.5) * taper * math.exp(damping / 4) * 1j ** (k % 4) / nodes
-    positive = at > float(limits.tiny) ** 0.25
-    values = transform(jnp.divide(nodes, jnp.where(positive, at, 1.0)))
-    return jnp.where(positive, (weights * values).real.sum(), 0.0)
+    # Below the shortest time that can be resolved the mass is taken to be linear, which gives its derivative at 0.
+    shortest = float(limits.tiny) ** 0.25
+    resolved = jnp.where(at < 0, 1.0, jnp.where(at > shortest, at, shortest))
+    mass = (weights * transform(jnp.divide(nodes, resolved))).real.sum()
+    return mass * jnp.where(at < 0, 0.0, jnp.where(at > shortest, 1.0, at / shortest))

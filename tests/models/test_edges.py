@@ -85,6 +85,12 @@ def test_a_variance_of_zero_has_its_whole_derivative():
     assert jax.grad(variance)(0.0) == pytest.approx(3.5)
 
 
+@pytest.mark.slow
+def test_the_law_of_a_wait_has_its_density_at_zero():
+    system = qjax.retrial.delays.example | {"sources": 2}
+    assert_one_sided(lambda at: qjax.retrial.delays(**system | {"at": at}).waiting_cdf, 0.0, step=1e-6)
+
+
 def test_derivatives_at_the_end_of_a_range():
     assert jax.grad(lambda x: dist.Uniform(0, 4).cdf(x))(0.0) == 0.25
     assert jax.grad(lambda low: dist.Uniform(low, 4).survival(0))(0.0) == 0

@@ -154,7 +154,7 @@ def _delay_laws(system: Channel, at: Array) -> tuple[tuple[Array, Array], Array,
 
     def delay(response: Array) -> tuple[Array, Array, Array]:
         start = response * origin
-        span = jnp.where(at > response * earliest, at - start, 0.0)
+        span = jnp.where(response & (at <= earliest), -1.0, at - start)
         cdf = invert_cdf(lambda s: _through_orbit(system, chain, s, start, response), span)
         return cdf, *_moments(system, chain, 1.0 * response)
 
