@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._backend.lanes import tuned, with_lanes
+from qjax._backend.tracing import is_symbolic
 from qjax.models.replay.log import RequestLog
 
 _MAX_FLAGS = 2**28  # the most pairs of a request and a capacity that one pass holds, at a byte each
@@ -83,7 +84,8 @@ def _for_lanes(size: int, batched: tuple[RequestLog, bool], log: RequestLog, pai
     def in_lane(lane: Array) -> Array:
         return _in_passes(*jax.tree.map(lambda x, has_lanes: x[lane] if has_lanes else x, (log, pairs), batched))
 
-    side_by_side = _MAX_REQUESTS // (log.arrivals.shape[-1] * pairs.shape[-2])
+    requests = log.arrivals.shape[-1] * pairs.shape[-2]
+    side_by_side = 1 if is_symbolic(size * requests) else _MAX_REQUESTS // requests
     return lax.map(in_lane, jnp.arange(size), batch_size=min(side_by_side, size) if side_by_side > 1 else None)  # type: ignore[no-any-return]
 
 
