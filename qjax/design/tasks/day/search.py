@@ -92,35 +92,40 @@ def _fewest_agents(
 
     Steps along `slope` from `guess` find one number that fails and one that holds, which are mostly neighbours already.
     """
-    followed: dict[int, Followed] = {}
-    odds_bounds = np.where(np.isinf(bounds), np.inf, SIGNS * _odds(SIGNS * np.nan_to_num(bounds, posinf=0)))
+    followed = functools.cache(follow)
+    odds_bounds = np.where(np.isinf(bounds), np.inf, SIGNS * _odds(SIGNS * np.where(np.isinf(bounds), 0, bounds)))
 
-    def attempt(agents: int) -> tuple[Trial, np.ndarray]:
-        """Return a trial with the excess of its worst limit, and whether all limits hold."""
-        found = followed[agents] = follow(agents)
-        holds = np.all(SIGNS * found.metrics <= bounds)
-        beyond = excess(SIGNS * _odds(found.metrics), odds_bounds, margin=0, knee=_KNEE)
-        return Trial(np.array(agents, float), beyond.max(keepdims=True)), np.asarray(holds)
+    def holds(agents: int) -> np.ndarray:
+        return np.asarray((SIGNS * followed(agents).metrics <= bounds).all())
 
-    agents, (latest, holds) = guess, attempt(guess)
-    direction = -1 if holds else 1
+    def trial(agents: int) -> Trial:
+        """Return the excess of the worst limit with so many agents."""
+        beyond = excess(SIGNS * _odds(followed(agents).metrics), odds_bounds, margin=0, knee=_KNEE)
+        return Trial(np.array(agents, float), beyond.max(keepdims=True))
+
+    agents, latest, guess_holds = guess, trial(guess), holds(guess)
+    direction = -1 if guess_holds else 1
     for steps in itertools.count():
-        if holds and agents == 0:
-            return followed[0], slope
+        if guess_holds and agents == 0:
+            return followed(0), slope
         wanted = math.ceil(agents - latest.excess[0] / slope)
         min_step = 2 ** max(steps - _MAX_SHORT_STEPS, 0)
-        step = min(max(direction * (wanted - agents), min_step), agents + 1)
-        earlier, agents = latest, max(agents + direction * step, 0)
-        latest, holds = attempt(agents)
-        secant = float((latest.excess[0] - earlier.excess[0]) / (latest.value - earlier.value))
+        step = min(max(direction * (wanted - agents), min_step), agents + 1)  # upwards, it about doubles at most
+        before, agents = agents, max(agents + direction * step, 0)
+        has_crossed = holds(agents) != guess_holds
+        if has_crossed and step == 1:
+            return followed(max(before, agents)), slope
+        earlier, latest = latest, trial(agents)
+        secant = float(latest.excess[0] - earlier.excess[0]) / (agents - before)
         slope = secant if _STEEPEST < secant < 0 else slope
-        if holds == (direction > 0):
+        if has_crossed:
             break
 
-    bracket = Bracket(earlier, latest, earlier) if holds else Bracket(latest, earlier, earlier)
+    bracket = Bracket(latest, earlier, earlier) if guess_holds else Bracket(earlier, latest, earlier)
     while bracket.is_wide(_WHOLE):
-        bracket = bracket.after(*attempt(int(bracket.next_value(_WHOLE, MAX_PRESENT))))
-    return followed[int(bracket.holding.value)], slope
+        agents = int(bracket.next_value(_WHOLE, MAX_PRESENT))
+        bracket = bracket.after(trial(agents), holds(agents))
+    return followed(int(bracket.holding.value)), slope
 
 
 def staff_intervals(
