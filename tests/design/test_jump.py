@@ -74,8 +74,8 @@ def test_a_delay_that_cannot_be_met_is_as_short_as_it_can_be():
 def test_a_limit_that_hangs_on_a_chance_next_to_1_is_met(monkeypatch):
     """In light traffic nearly every L-call jumps, and the very few that do not set the delay of the L-buffer."""
     monkeypatch.delattr("qjax.design.tasks.jump.solving.descend_to")
-    rates = {"high_rate": np.geomspace(0.005, 0.1, COUNT), "low_rate": np.full(COUNT, 0.02)}
-    found = design.jump_probabilities(**SYSTEM | rates, limits={"low_delay": 1.5})
+    rates = {"high_rate": np.geomspace(1e-5, 0.1, COUNT), "low_rate": np.geomspace(1e-5, 0.02, COUNT)}
+    found = design.jump_probabilities(**SYSTEM | rates, limits={"low_delay": np.geomspace(1.01, 3, COUNT)})
     assert found.feasible.all() and (found.objective < found.baseline.low_loss).all()
 
 

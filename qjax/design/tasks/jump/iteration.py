@@ -22,8 +22,18 @@ from qjax.design.tasks.jump.programme import NEGLIGIBLE, SUMS
 from qjax.models import priority
 
 _BRIEF_STATES = 500  # in a block; the search for so few takes less time than optimising its code
+_CLEARLY = 1e-9  # a share of a cost that is far above its round-off
 _TRICKLE = 1e-20
 """The least `high_rate`, as a share of `low_rate`. At 0 some states may never be reached, and get no slope."""
+
+
+class Cost(NamedTuple):
+    """What policy iteration minimises: (`numerator` · sums)/(`denominator` · sums). Every array has the rows first."""
+
+    numerator: np.ndarray
+    denominator: np.ndarray
+    enough: np.ndarray
+    """A row that is clearly below this cost ends at its first step without a gain."""
 
 
 class Policy(NamedTuple):
@@ -76,18 +86,18 @@ def _step_of_rows(block: int, *operands: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def iterate(
-    rates: np.ndarray, start: np.ndarray, cost: tuple[np.ndarray, np.ndarray], max_steps: np.ndarray, block: int
+    rates: np.ndarray, start: np.ndarray, cost: Cost, max_steps: np.ndarray, block: int
 ) -> tuple[Policy, np.ndarray, np.ndarray]:
     """Return each row's best policy, the gradients that it took, and whether it came to rest within `max_steps`.
 
     Args:
         rates: `high_rate`, `low_rate` and `service_rate`, with axes (row, 3).
         start: the first tables, with axes (row, h, l).
-        cost: its numerator and its denominator, as coefficients with axes (row, sum).
+        cost: what to minimise.
         max_steps: the most gradients for each row, at least 1.
         block: the rows in one call of compiled code.
     """
-    count, numerator, denominator = len(rates), *cost
+    count, numerator, denominator, enough = len(rates), *cost
     trickling = rates.copy()
     trickling[:, 0] = np.maximum(rates[:, 0], _TRICKLE * rates[:, 1])
     policy = Policy(start.copy(), np.zeros(start.shape), np.zeros(numerator.shape))
@@ -99,13 +109,15 @@ def iterate(
         states, sums, improved = _step_of_rows(block, trickling[rows], tables, numerator[rows], denominator[rows])
         goes_back = (improved == policy.table[rows]).all((1, 2))  # round-off decides a tie one way and then the other
         policy.table[rows], policy.states[rows], policy.sums[rows] = tables, states, sums
-        value = (numerator[rows] * sums).sum(1) / (denominator[rows] * sums).sum(1)
+        terms = numerator[rows] * sums / (denominator[rows] * sums).sum(1, keepdims=True)
+        value = terms.sum(1)
         gains = value + NEGLIGIBLE * abs(value) < least[rows]
         least[rows] = np.fmin(least[rows], value)
         steps[rows] += 1
         idle_steps[rows] = np.where(gains, 0, idle_steps[rows] + 1)
         at_rest[rows] = (improved == tables).all((1, 2)) | goes_back | (idle_steps[rows] > patience)
-        going = ~at_rest[rows] & (steps[rows] < max_steps[rows])
+        suffices = ~gains & (value + _CLEARLY * abs(terms).sum(1) < enough[rows])
+        going = ~at_rest[rows] & ~suffices & (steps[rows] < max_steps[rows])
         rows, tables = rows[going], improved[going]
 
     rows = np.flatnonzero(trickling[:, 0] > rates[:, 0])

@@ -12,7 +12,7 @@ import numpy as np
 
 from qjax._engine import take
 from qjax.design.reports.results import History
-from qjax.design.tasks.jump.iteration import Policy, iterate
+from qjax.design.tasks.jump.iteration import Cost, Policy, iterate
 from qjax.design.tasks.jump.programme import NEGLIGIBLE, Programme
 
 _TABLE, _SLACK, _EXCESS = range(3)
@@ -32,6 +32,16 @@ class Mixture(NamedTuple):
     failed: np.ndarray
     """Whether the method broke down, as where the objective is a delay of calls that never come."""
     history: History
+
+
+def _shares(matrices: np.ndarray) -> np.ndarray:
+    """Return the share of each column in bases with axes (..., entry, column): the last entries of their inverses.
+
+    A share of 1e-60 may decide a limit, and Cramer's rule keeps its digits.
+    """
+    minors = [np.linalg.det(np.delete(matrices[..., :-1, :], column, -1)) for column in range(matrices.shape[-1])]
+    cofactors = np.stack(minors, -1) * (-1) ** np.arange(len(minors))
+    return np.asarray(cofactors / (cofactors * matrices[..., -1, :]).sum(-1, keepdims=True))
 
 
 class _Basis:
@@ -66,6 +76,7 @@ class _Basis:
         is_regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)
         inverses = np.full(matrices.shape, np.nan)
         inverses[is_regular] = np.linalg.inv(matrices[is_regular])
+        inverses[..., -1] = _shares(matrices)
         return inverses
 
     def seeks_feasibility(self, rows: np.ndarray) -> np.ndarray:
@@ -84,7 +95,11 @@ class _Basis:
         shares, falls = np.maximum(inverse[..., -1], 0), np.einsum("rce,re->rc", inverse, entries)
         does_fall = falls > NEGLIGIBLE * np.einsum("rce,re->rc", abs(inverse), abs(entries))
         reach = np.where(does_fall, shares / falls, np.inf)
-        places = np.lexsort((self.kinds[rows] != _EXCESS, reach))[:, 0]  # of two that tie, an excess leaves
+        # Reaches may differ in their 30th digit, so the shares of each new basis count first. An excess loses a tie.
+        replaced = np.eye(entries.shape[1], dtype=bool)[..., None]
+        bases = np.where(replaced, entries[:, None, None], self.entries[rows, None])
+        is_valid = does_fall & (_shares(bases.swapaxes(2, 3)) >= 0).all(2)
+        places = np.lexsort((self.kinds[rows] != _EXCESS, reach, ~is_valid))[:, 0]
         self.kinds[rows, places], self.entries[rows, places], self.costs[rows, places] = kind, entries, 0.0
         return places
 
@@ -124,16 +139,14 @@ class _Search:
         self.steps_left, self.at_rest = np.full(count, max_steps), np.zeros(count, bool)
         self.latest = np.zeros((count, *shape), bool)
         """The table from which each row's next policy iteration starts."""
-        cost = programme.objective, programme.denominator
+        cost = Cost(programme.objective, programme.denominator, np.full(count, -np.inf))
         never, _, _ = iterate(programme.rates, self.latest, cost, np.ones(count, int), block)
         self.basis = _Basis(programme, never)
 
-    def best_at(self, rows: np.ndarray, numerator: np.ndarray, denominator: np.ndarray) -> Policy:
+    def best_at(self, rows: np.ndarray, cost: Cost) -> Policy:
         """Return the policy of each of `rows` that minimises a cost, as far as its steps last."""
         rates, start = self.programme.rates[rows], self.latest[rows]
-        policy, steps, self.at_rest[rows] = iterate(
-            rates, start, (numerator, denominator), self.steps_left[rows], self.block
-        )
+        policy, steps, self.at_rest[rows] = iterate(rates, start, cost, self.steps_left[rows], self.block)
         self.steps_left[rows] -= steps
         self.latest[rows] = policy.table
         return policy
@@ -160,7 +173,8 @@ class _Search:
         basis, programme = self.basis, self.programme
         counts = ~basis.seeks_feasibility(rows)
         penalty = np.einsum("rl,rls->rs", prices, basis.constraints[rows])
-        policy = self.best_at(rows, counts[:, None] * programme.objective[rows] + penalty, programme.denominator[rows])
+        numerator = counts[:, None] * programme.objective[rows] + penalty
+        policy = self.best_at(rows, Cost(numerator, programme.denominator[rows], to_beat))
         entries, cost = basis.column(rows, policy.sums)
         terms = np.column_stack([counts * cost, prices * entries[:, :-1], -to_beat])
         is_held = (basis.entries[rows] == entries[:, None]).all(2) & (basis.costs[rows] <= cost[:, None])
@@ -185,7 +199,7 @@ class _Search:
         for limit in range(self.programme.bounds.shape[1]):
             rows = rows[self.steps_left[rows] > 0]
             own = take(self.programme, rows)
-            policy = self.best_at(rows, *own.limited[:, limit].swapaxes(0, 1))
+            policy = self.best_at(rows, Cost(*own.limited[:, limit].swapaxes(0, 1), np.full(len(rows), -np.inf)))
             is_nearer = own.outcome(policy.sums)[1] < own.outcome(sums[rows])[1]
             jump[rows[is_nearer]], sums[rows[is_nearer]] = policy.table[is_nearer], policy.sums[is_nearer]
 
@@ -214,8 +228,11 @@ def solve(programme: Programme, shape: tuple[int, int], max_steps: int, block: i
     inverse = basis.inverse(every)
     jump, is_random = _mixed(basis.policies, basis.time_shares(every, inverse))
     search.come_nearer(every[basis.seeks_feasibility(every)], jump, sums)
-    history[-1] = programme.outcome(sums)
-    failed = ~np.isfinite(history[-1][0]) | (~is_optimal & (search.steps_left > 0))
+    objective, violation = programme.outcome(sums)
+    meets_limits = ~basis.seeks_feasibility(every)
+    history[-1] = objective, np.where(meets_limits, 0.0, violation)
+    has_stalled = ~is_optimal & (search.steps_left > 0)
+    failed = ~np.isfinite(objective) | has_stalled | (meets_limits & (violation > NEGLIGIBLE))
 
     per_bound = np.einsum("rls,rs->rl", programme.limited[:, :, 1], sums) / programme.units
     prices = -basis.duals(every, inverse)[0] * per_bound / (programme.denominator * sums).sum(1, keepdims=True)

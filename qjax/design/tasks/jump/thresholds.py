@@ -76,7 +76,9 @@ def _first_of_each(places: np.ndarray, violations: np.ndarray, costs: np.ndarray
 def _walk(rules: _Rules, places: np.ndarray, thresholds: np.ndarray, scores: tuple[np.ndarray, np.ndarray]) -> None:
     """From one policy at each of `places`, move one threshold by one, the best move first, while that gains."""
     moves = neighbours.steps(np.zeros(thresholds.shape[1], int))
-    while len(places):
+    for _ in range(rules.high_buffer + thresholds.shape[1]):  # a longer walk would be far from its table
+        if not len(places):
+            break
         moved = thresholds[:, None] + moves
         walkers, move = np.nonzero(((moved >= 0) & (moved <= rules.high_buffer)).all(2))
         violations, costs = rules.score(places[walkers], moved[walkers, move])
