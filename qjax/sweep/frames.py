@@ -53,7 +53,8 @@ def _from_design(found: Design) -> "pandas.DataFrame":
     fields = design_metrics(found)
     if np.shape(found.feasible) == layout.batch:  # not so for a fit, which has one decision for all its rows
         verdict = {"feasible": (found.feasible, Field()), "converged": (found.converged, Field())}
-        fields = details_last(found, found.decision | fields | verdict)
+        inputs = {key: (values, Field()) for key, values in found.varied.items()}
+        fields = details_last(found, inputs | found.decision | fields | verdict)
     columns = [
         Column(name, np.reshape(value, (count, *np.shape(value)[len(layout.batch) :])), field)
         for name, (value, field) in fields.items()

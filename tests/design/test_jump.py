@@ -198,6 +198,7 @@ def test_a_grid_gives_a_map_of_the_threshold_and_a_table_that_opens_with_inputs_
 
     table = qjax.table(found)
     assert list(table)[:6] == [*grid, "objective", "high_loss", "low_loss"] and list(table)[-1] == "jump.7.8"
+    assert list(qjax.table(curve.designs))[:4] == [*grid, "objective"]
     panel = found.plot().axes[0]
     assert (panel.get_xlabel(), panel.get_ylabel()) == ("high_rate", "limits.high_loss")
     drawn = panel.collections[0].get_array()

@@ -93,6 +93,7 @@ def test_many_sites_on_the_chain_match_enumeration_and_are_counted_as_they_end(m
 
 
 @pytest.mark.usefixtures("unchecked")
+@pytest.mark.slow
 def test_a_grid_of_budgets_is_labelled_and_its_bar_counts_problems(capsys):
     [(inputs, expected)] = reference("best capacity split")
     grid = {"budget": range(46 - COUNT, 46), "loads": [inputs["loads"]], "queues": [inputs["queues"]]}

@@ -121,6 +121,8 @@ class Design(Decision):
     history: History = dataclasses.field(repr=False)
     headline: tuple[str, ByProblem] = dataclasses.field(repr=False)
     """The name and value of the one number that sums up each answer, for curves and their labels."""
+    varied: dict[str, np.ndarray] = dataclasses.field(repr=False, default_factory=dict)
+    """Inputs that were given as arrays, with which a table opens. Those of a grid or of points are in `layout`."""
     details: ClassVar[tuple[str, ...]] = ()
     """The entries of `decision` that fill many columns, and so come after the metrics in a table."""
 

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from qjax._declare import Field
+from qjax.design.problems import PyTree
 from qjax.design.problems.layout import Layout
 from qjax.design.reports import plots
-from qjax.design.reports.summaries import Explained, number
+from qjax.design.reports.results import Design
+from qjax.design.reports.summaries import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,8 +27,8 @@ class BudgetCurve(NamedTuple):
 
 
 @dataclasses.dataclass(kw_only=True, repr=False)
-class Allocation(Explained):
-    """The result of `allocate`. Its `baseline` is the cheapest plan, and its `prices` hold that of the `"budget"`."""
+class Allocation(Design):
+    """The result of `allocate`. `cost`, `objective` and `gap` are of the whole plan."""
 
     name: str
     value: np.ndarray
@@ -40,6 +42,12 @@ class Allocation(Explained):
     objective: float
     gap: float
     """The most by which the objective of another plan can be lower. It is 0 if this plan is proved optimal."""
+    prices: dict[str, float]
+    """Under `"budget"`, the change of the best objective per further unit of money."""
+    cheapest: np.ndarray = dataclasses.field(repr=False)
+    """Each row's value in the cheapest plan that meets the limits."""
+    baseline: PyTree = dataclasses.field(repr=False)
+    """The model's result under the cheapest plan."""
     curve: BudgetCurve = dataclasses.field(repr=False)
     label: str = dataclasses.field(repr=False)
     """What `objective` is called."""
@@ -47,6 +55,11 @@ class Allocation(Explained):
     @property
     def decision(self) -> dict[str, tuple[np.ndarray, Field]]:
         return {self.name: (self.value, Field()), "spent": (self.spent, Field()), "rank": (self.rank, Field())}
+
+    @property
+    def summary(self) -> str:
+        """The plan in sentences."""
+        return _in_words(self)
 
     def plot(self, axes: "Axes | None" = None) -> "Figure":
         """Draw the least objective against the budget, with this plan and the cheapest marked."""
@@ -57,7 +70,7 @@ class Allocation(Explained):
         return plots.convergence(*self.history, self.label, axes)
 
     def __repr__(self) -> str:
-        return f"{self.summary}\n\n{super().__repr__()}" if self.layout.batch else super().__repr__()
+        return f"{self.summary}\n\n{super().__repr__()}"
 
 
 def _row_name(layout: Layout, row: int) -> str:
@@ -70,10 +83,10 @@ def _row_name(layout: Layout, row: int) -> str:
     return layout.name(position)
 
 
-def in_words(found: Allocation, cheapest: np.ndarray) -> str:
-    """Return the summary of a plan. `cheapest` holds each row's value in the cheapest plan."""
+def _in_words(found: Allocation) -> str:
+    """Return the summary of a plan."""
     layout = found.layout
-    value, rank = (np.ravel(array)[layout.kept] for array in (found.value, found.rank))
+    value, cheapest, rank = (np.ravel(array)[layout.kept] for array in (found.value, found.cheapest, found.rank))
     raised = np.flatnonzero(value != cheapest)
     lines = [
         f"Spend {found.cost:,.10g} of the budget of {found.budget:,.10g}.",

@@ -1,7 +1,6 @@
 """`allocate`: reads the rows and their options, chooses among them, and reports."""
 
 import dataclasses
-import functools
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -21,7 +20,7 @@ from qjax.design.reports.progress import watching
 from qjax.design.reports.results import History
 from qjax.design.tasks.allocate import knapsack
 from qjax.design.tasks.allocate.offers import COLUMNS, Offers, read_offers
-from qjax.design.tasks.allocate.report import Allocation, BudgetCurve, in_words
+from qjax.design.tasks.allocate.report import Allocation, BudgetCurve
 from qjax.design.tasks.allocate.scoring import TIE, as_argument, score_options
 from qjax.design.tasks.scope import in_float64
 from qjax.models import resolve
@@ -72,9 +71,9 @@ def _plan(goal: Goal, name: str, offers: Offers, losses: np.ndarray, budget: flo
     metrics, spent = problems.results(decision), prices[rows, choice.option]
     objective = losses[rows, choice.option].sum()
     by_row = {"value": decision[name], "spent": spent, "rank": steps.rank, "converged": np.ones(len(rows), bool)}
-    by_row |= {"metrics": metrics, "baseline": problems.results(cheapest)}
+    by_row |= {"metrics": metrics, "cheapest": cheapest[name], "baseline": problems.results(cheapest)}
     by_steps = steps.loss[np.searchsorted(steps.cost, money, "right") - 1]
-    found = Allocation(
+    return Allocation(
         **layout.shaped(by_row),
         **goal.limits.judge(problems.named(metrics), layout, tightened(goal.bounds, -10 * TIE)),
         name=name,
@@ -88,10 +87,7 @@ def _plan(goal: Goal, name: str, offers: Offers, losses: np.ndarray, budget: flo
         history=History(np.array([steps.loss[0], by_steps, objective]), np.zeros(3)),
         headline=(name, layout.shaped(decision[name])),
         layout=layout,
-        describe=str,
     )
-    found.describe = functools.partial(in_words, found, cheapest[name])
-    return found
 
 
 @in_float64

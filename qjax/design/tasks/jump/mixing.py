@@ -156,7 +156,7 @@ class _Search:
         basis = self.basis
         inverse = basis.inverse(rows)
         prices, to_beat = basis.duals(rows, inverse)
-        gains = (prices < 0).any(1)  # a limit with a negative price is better left slack
+        gains = np.asarray((prices < 0).any(1))  # a limit with a negative price is better left slack
         if gains.any():
             slack = np.eye(inverse.shape[1])[prices[gains].argmin(1)]
             basis.exchange(rows[gains], inverse[gains], _SLACK, slack)
@@ -199,7 +199,8 @@ class _Search:
         for limit in range(self.programme.bounds.shape[1]):
             rows = rows[self.steps_left[rows] > 0]
             own = take(self.programme, rows)
-            policy = self.best_at(rows, Cost(*own.limited[:, limit].swapaxes(0, 1), np.full(len(rows), -np.inf)))
+            numerator, denominator = own.limited[:, limit].swapaxes(0, 1)
+            policy = self.best_at(rows, Cost(numerator, denominator, np.full(len(rows), -np.inf)))
             is_nearer = own.outcome(policy.sums)[1] < own.outcome(sums[rows])[1]
             jump[rows[is_nearer]], sums[rows[is_nearer]] = policy.table[is_nearer], policy.sums[is_nearer]
 

@@ -161,6 +161,18 @@ def _chosen(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarra
     return np.where(condition, yes.T, no.T).T.copy()
 
 
+def _varied(goal: Goal) -> dict[str, np.ndarray]:
+    """Return the rates and the limits that were given as arrays, by key and row."""
+    if goal.problems.layout.points:
+        return {}
+    columns = goal.problems.columns
+    varied = {key: columns[key] for key in goal.problems.model.parameters if key in columns}
+    for label, sign, bounds in zip(goal.limits.labels, goal.limits.signs, goal.bounds.T, strict=True):
+        if bounds.min() < bounds.max():
+            varied[f"limits.{label}" if sign > 0 else f"limits.{label}.min"] = sign * bounds
+    return varied
+
+
 def jump_design(goal: Goal, tables: Tables, steps: int) -> JumpDesign:
     """Evaluate the tables and their threshold policies as a user would, and put the result together."""
     problems, layout = goal.problems, goal.problems.layout
@@ -186,6 +198,7 @@ def jump_design(goal: Goal, tables: Tables, steps: int) -> JumpDesign:
         converged=layout.shaped(tables.converged),
         history=layout.shaped(tables.history),
         headline=(goal.label, best["objective"]),
+        varied=layout.shaped(_varied(goal)),
         describe=functools.partial(_in_words, goal, tables, rules, (baseline, at_best), steps),
         baseline=layout.shaped(baseline),
         prices=layout.shaped(goal.prices_by_key(tables.prices)),
