@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
-CHECKED_JAX = ("0.11.2", "0.12.1")
+CHECKED_JAX = ("0.10.2", "0.11.2", "0.12.1")
 CHECKED_CARDS = ("9.0",)
 """Compute capabilities. 9.0 is Hopper: the H100 and the H200."""
 
@@ -24,6 +24,7 @@ MAX_STATE = 240
 on a multiprocessor they then fill the 256 kB that it has for its cache and its shared memory."""
 
 _LANES = 128  # the threads of a block: one warpgroup
+_WHOLE = [()] if jax.__version_info__ < (0, 11) else []  # the index that `load` once required
 
 
 def _mosaic() -> ModuleType:
@@ -75,7 +76,7 @@ def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
         def one_block(*refs: Any) -> None:
             own = jax.ds(lax.axis_index("block") * jnp.int32(_LANES), _LANES)
-            inputs = [mosaic.load(ref.at[own], layout=layout, optimized=False) for ref in refs[: len(arrays)]]
+            inputs = [mosaic.load(ref.at[own], *_WHOLE, layout=layout, optimized=False) for ref in refs[: len(arrays)]]
             for ref, value in zip(refs[len(arrays) :], jaxpr_as_fun(jaxpr)(*inputs), strict=True):
                 ref[own] = mosaic.layout_cast(value, layout)
 
