@@ -46,10 +46,10 @@ papers: $(VENV)/.core
 gpu-check: $(VENV)-gpu/.cuda
 	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/python -m experiments.gpu_check $(ONLY)
 
-# The CUDA packages take 6 GB, so they get an environment of their own.
+# The CUDA packages take 6 GB, so they get an environment of their own. Its JAX is the newest that has fused kernels.
 $(VENV)-gpu/.cuda: pyproject.toml
 	$(PYTHON) -m venv $(VENV)-gpu
-	$(VENV)-gpu/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[cuda]"
+	$(VENV)-gpu/bin/python -m pip install --quiet --disable-pip-version-check --editable . "jax[cuda12]<=0.12.1"
 	touch $@
 
 $(BIN)/python:

@@ -126,6 +126,18 @@ def _example(name: str) -> Workload:
     return Workload(name, model.example, {key: (1, 2)}, POINTS, next(iter(model.fields)), ())
 
 
+def _require_a_lean_priority_sweep() -> None:
+    """Exit with a message unless a sweep of every metric of `priority.exact` costs what one fused kernel should."""
+    compiled, block = compile_sweep(PRIORITY, metrics=None)
+    launches, _, written = costs(compiled.as_text())
+    figures = (
+        f"A priority sweep of every metric takes {launches:,} launches and writes {written // block:,} bytes a point"
+    )
+    if launches >= 20 or written >= 200 * block:
+        sys.exit(f"{figures}, and should stay under 20 and 200.")
+    print(f"\n{figures}.")
+
+
 def main(names: list[str]) -> None:
     """Print a row for each of these models, or for all."""
     for name in set(names) - set(catalogue()):
@@ -144,6 +156,8 @@ def main(names: list[str]) -> None:
             cells = _sweep_cells(works[name], gradients=list(works[name].axes))
             print(f"| `{name}` with its sweep's gradients | {' | '.join(cells)} | | | |", flush=True)
         jax.clear_caches()
+    if PRIORITY.model in (names or catalogue()):
+        _require_a_lean_priority_sweep()
 
 
 if __name__ == "__main__":

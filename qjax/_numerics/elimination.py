@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from qjax._backend.compiler import by_platform
@@ -107,7 +106,7 @@ def _written_out(rates: Array, exits: Array) -> Sojourn:
         return jnp.where((rows == state) & (columns > size), closed, eliminated), None
 
     start = jnp.column_stack([rates, exits, jnp.zeros_like(exits)])
-    end, _ = lax.scan(eliminate, start, np.arange(size, dtype=np.int32), reverse=True, unroll=True)
+    end, _ = lax.scan(eliminate, start, jnp.arange(size, dtype=jnp.int32), reverse=True, unroll=True)
     return Sojourn(end[:, :size], end[:, -1])
 
 

@@ -142,12 +142,12 @@ def _kernel_on_both(model: Model, device: Any, cpu: Any, dtype: str) -> tuple[Fi
     name, first = next(iter(_real_arguments(model).items()))
     key, fields = ".".join([name, *"0" * first.ndim]), model.fused.fields
     numbers = first.flat[0] * np.linspace(0.5, 1, MIN_POINTS)
-    arguments = {"model": model, "grid": {key: numbers}, "fixed": model.example, "metrics": fields, "dtype": dtype}
+    arguments: dict[str, Any] = {"grid": {key: numbers}, "fixed": model.example, "metrics": fields, "dtype": dtype}
     with jax.default_device(device):
-        if not any(kernel.program.is_fused for kernel in Job(**arguments).kernels()):
+        if not any(kernel.program.is_fused for kernel in Job(model, **arguments).kernels()):
             return None
-        values = run_sweep(**arguments, progress=False)
-        slopes = run_sweep(**arguments, gradients=key, progress=False)  # by a kernel of its own
+        values = run_sweep(model, **arguments, progress=False)
+        slopes = run_sweep(model, **arguments, gradients=key, progress=False)  # by a kernel of its own
 
     def results(number: jax.Array) -> list[jax.Array]:
         found = model(**keys.put(model.example, {key: number}))

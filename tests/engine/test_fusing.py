@@ -19,7 +19,6 @@ from tests.helpers import assert_matches
 
 SYSTEM = qjax.priority.exact.example
 RATES = {"high_rate": np.linspace(0, 2, 64), "low_rate": np.linspace(0, 1, MIN_POINTS // 64)}
-needs_mosaic = pytest.mark.skipif(jax.__version_info__ < (0, 11, 2), reason="this Pallas has other signatures")
 
 
 @dataclass(frozen=True)
@@ -216,7 +215,6 @@ def test_the_form_for_mosaic_gives_the_same_values():
 
 
 @pytest.mark.slow
-@needs_mosaic
 def test_the_wrapper_lowers_for_a_gpu_as_one_kernel():
     traced = jax.jit(mosaic.as_kernel(with_tangent)).trace(*VECTORS)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
@@ -224,7 +222,7 @@ def test_the_wrapper_lowers_for_a_gpu_as_one_kernel():
 
 
 @pytest.mark.slow
-@needs_mosaic
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="older interpreters lack `load`")
 def test_the_wrapper_gives_each_point_its_own_result_in_mosaics_interpreter(monkeypatch):
     from jax._src.pallas.mosaic_gpu.interpret.params import InterpretGPUParams
 
