@@ -6,19 +6,28 @@ for each link is a linear programme in binary variables. Those loads are then up
 """
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qjax._declare import Field, keys
 from qjax._engine import as_model, evaluate_sizes
+from qjax._limits import excess
+from qjax._messages import unknown
 from qjax._numerics.ranges import POSITIVE, Range, as_numbers
 from qjax.design.problems import ByProblem
 from qjax.design.problems.limits import Violation
+from qjax.design.problems.types import GridValues
 from qjax.design.reports.progress import Watch, watching
-from qjax.design.reports.results import Decision
+from qjax.design.reports.results import Design, History
+from qjax.design.tasks.over_grid import solve_each
 from qjax.design.tasks.scope import in_float64
 from qjax.models import multirate, network
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _ROUNDS, _MAX_ROUNDS = 3, 10  # the further rounds are taken only while no answer meets the limits
 _SOLVER_OPTIONS = {"mip_rel_gap": 5e-4, "node_limit": 100}  # and no limit on time, so that answers are repeatable
@@ -26,11 +35,20 @@ _AMPLE = 0.02  # no link is offered more units than bring its strain to this sha
 
 
 @dataclasses.dataclass(kw_only=True, repr=False)
-class NetworkDesign(Decision):
+class NetworkDesign(Design):
     """The result of `link_capacities`."""
 
     capacities: np.ndarray
     cost: ByProblem
+
+    @property
+    def decision(self) -> dict[str, tuple[ByProblem, Field]]:
+        """The capacity of each link, and their cost."""
+        return {"cost": (self.cost, Field()), "capacities": (self.capacities, Field(axes=("link",)))}
+
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
+        """Draw the cost over the keys of `grid`, or without one round by round."""
+        return self.plot_over_grid(axes) if self.layout.grid else self.plot_convergence(axes)
 
 
 def _strain(blocking: np.ndarray) -> np.ndarray:
@@ -131,6 +149,7 @@ def _search(values: dict[str, Any], limits: np.ndarray, costs: np.ndarray, watch
     max_strain = np.where(limits < 1, _strain(limits), np.inf)
     link_blocking = np.zeros((len(costs), len(demands)))
     answers: list[NetworkDesign] = []
+    rounds: list[tuple[float, float]] = []  # the cost and the violation of each
     max_capacity = 0
     while len(answers) < (_ROUNDS if any(answer.feasible for answer in answers) else _MAX_ROUNDS):
         capacities = _cheapest(_offered(loads, routes, link_blocking), demands, routes, max_strain, costs)
@@ -145,15 +164,16 @@ def _search(values: dict[str, Any], limits: np.ndarray, costs: np.ndarray, watch
         ]
         feasible = bool(found.converged) and not violations
         cost = costs @ capacities
-        answers.append(
-            NetworkDesign(capacities=capacities, cost=cost, metrics=found, feasible=feasible, violations=violations)
-        )
+        rounds.append((cost, np.sum(excess(blocking[failed], limits[failed]))))
+        verdict = {"feasible": feasible, "converged": found.converged, "violations": violations}
+        course = {"headline": ("cost", cost), "history": History(*np.transpose(rounds))}
+        answers.append(NetworkDesign(capacities=capacities, cost=cost, metrics=found, **verdict, **course))
         max_strain[failed] *= 0.999 * limits[failed] / blocking[failed]
 
         best = min(answers, key=_rank)
         watch.record({"capacities": best.capacities, "cost": float(best.cost)}, best.feasible)
         watch.advance()
-    return best
+    return dataclasses.replace(best, history=answers[-1].history)
 
 
 @in_float64
@@ -162,8 +182,9 @@ def link_capacities(
     loads: ArrayLike,
     demands: ArrayLike,
     routes: Any,
-    max_blocking: ArrayLike,
+    max_blocking: ArrayLike | None = None,
     costs: ArrayLike = 1,
+    grid: GridValues | None = None,
     progress: bool | None = None,
 ) -> NetworkDesign:
     """Return the cheapest whole capacities at which `network.loss` keeps every route's blocking within its limit.
@@ -175,8 +196,20 @@ def link_capacities(
         loads, demands, routes: as in `network.loss`, for one network.
         max_blocking: the limit: one number, one for each class, or an array (route, class). 1 leaves a route free.
         costs: the price of a unit on each link, such as its length. One number stands for all that the routes name.
+        grid: solve at every combination of values of `max_blocking`, `costs` and `loads`, or parts such as `loads.0.1`.
         progress: show a bar. By default on in a terminal or notebook.
     """
+    if grid:
+        given = {"loads": loads, "max_blocking": max_blocking, "costs": costs}
+
+        def solve(point: dict[str, Any]) -> NetworkDesign:
+            for root in set(map(keys.root, point)) - given.keys():
+                raise ValueError(unknown("grid key", root, given))
+            return link_capacities(**keys.put(given, point), demands=demands, routes=routes, progress=False)
+
+        return solve_each("link_capacities", solve, grid, progress)
+    if max_blocking is None:
+        raise ValueError("link_capacities needs max_blocking, as an argument or as a key of grid")
     costs = as_numbers("costs", costs).astype(float)
     POSITIVE.check("costs", costs)
     routes = network.loss.parameters["routes"].read("routes", routes)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from qjax._declare import Static, named_leaves
+from qjax._declare import Field, Static, named_leaves
 from qjax._engine import in_blocks, take
 from qjax._limits import LimitsLike, Sides, excess, gather
 from qjax.design.descent import neighbours
@@ -19,9 +20,15 @@ from qjax.design.descent.variables import Bounded, Whole, each, is_variable
 from qjax.design.problems import ByProblem, PyTree
 from qjax.design.problems.layout import Layout
 from qjax.design.problems.limits import TableLimits, Violation
+from qjax.design.problems.types import GridValues
 from qjax.design.reports.progress import Watch, watching
 from qjax.design.reports.results import Design, History
+from qjax.design.tasks.over_grid import solve_each, split_limits
 from qjax.design.tasks.scope import in_float64
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _BLOCK = 64  # whole points that are evaluated at once; a fixed number, so that they compile once
 _SOLVED_BLOCK = 8  # likewise, where each needs a descent of its own for the real variables
@@ -36,6 +43,16 @@ class Optimum(Design):
 
     variables: PyTree
     objective: ByProblem
+
+    @property
+    def decision(self) -> dict[str, tuple[ByProblem, Field]]:
+        """Each variable, and the objective."""
+        named = {name: (value, field) for name, value, field in named_leaves(self.variables, "variables")}
+        return named | {"objective": (self.objective, Field())}
+
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
+        """Draw the least objective over the keys of `grid`, or without one round by round."""
+        return self.plot_over_grid(axes) if self.layout.grid else self.plot_convergence(axes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -201,6 +218,11 @@ class _WholeSearch:
         return self.solve(self._as_tree(kinds), _repeat(self.data, count), one_start_each).winners().best
 
 
+def _taking_point(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Return the function with a last argument that holds its keywords, so that a grid's points share compiled code."""
+    return lambda *given: function(*given[:-1], **given[-1])
+
+
 @in_float64
 def minimize(
     objective: Callable[..., PyTree],
@@ -209,6 +231,7 @@ def minimize(
     *,
     limits: LimitsLike | None = None,
     args: tuple[PyTree, ...] = (),
+    grid: GridValues | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 3000,
     starts: int = 8,
@@ -224,14 +247,25 @@ def minimize(
         constraints: a function, or a list of them, called like `objective`; every number returned must be <= 0.
         limits: the most for each of the metrics, or `at_least(x)`. Limits are relative, so they suit small chances.
         args: arrays for the functions. New values of these, or of limits and bounds, compile nothing.
+        grid: solve at every combination of these values. A key is a keyword of all the functions, or `limits.METRIC`.
         optimizer: any optax optimiser, in place of the default.
         steps, starts, seed: evaluations of the gradient in each descent, how many descents, and what scatters them.
         progress: show a bar. By default on in a terminal or notebook.
     """
+    constraints = (constraints,) if callable(constraints) else tuple(constraints or ())
+    if grid:
+        at_point = _taking_point(objective), variables, list(map(_taking_point, constraints))
+        search = functools.partial(minimize, *at_point, optimizer=optimizer, steps=steps, starts=starts, seed=seed)
+
+        def solve_at(point: dict[str, np.ndarray]) -> Optimum:
+            keywords, own_limits = split_limits(point, limits)
+            return search(limits=own_limits, args=(*args, keywords), progress=False)
+
+        return solve_each("minimize", solve_at, grid, progress)
     variables = jax.tree.map(_as_variable, variables, is_leaf=_is_leaf)
     if not jax.tree.leaves(variables):
         raise ValueError("variables is empty: give a Bounded, a Simplex or a Whole, or a dict of them")
-    problem = _UserProblem(objective, (constraints,) if callable(constraints) else tuple(constraints or ()))
+    problem = _UserProblem(objective, constraints)
     args = jax.tree.map(np.asarray, tuple(args))
     start = each("encode", variables)
     _, metrics, _ = jax.eval_shape(lambda *given: problem.parts(each("decode", variables, start), given), *args)
