@@ -91,6 +91,18 @@ def test_the_law_of_a_wait_has_its_density_at_zero():
     assert_one_sided(lambda at: qjax.retrial.delays(**system | {"at": at}).waiting_cdf, 0.0, step=1e-6)
 
 
+@pytest.mark.slow
+def test_the_queue_has_its_gradient_in_the_chance_of_a_demand_that_hardly_occurs():
+    def results(share):
+        found = qjax.fractional.queue(load=1.2, demand=dist.Table(jnp.array([0, 1 - share, share])), capacity=4, at=2)
+        return jnp.stack([found.waiting, found.cdf])
+
+    both = jax.jit(lambda share: jax.jvp(results, (share,), (1.0,)))
+    expected = (both(1e-7)[0] - both(0.0)[0]) / 1e-7
+    np.testing.assert_allclose(both(1e-20)[1], expected, rtol=1e-5)
+    np.testing.assert_allclose(both(0.0)[1], expected, rtol=0.01)  # where the other sizes of chance 0 have a say
+
+
 def test_derivatives_at_the_end_of_a_range():
     assert jax.grad(lambda x: dist.Uniform(0, 4).cdf(x))(0.0) == 0.25
     assert jax.grad(lambda low: dist.Uniform(low, 4).survival(0))(0.0) == 0

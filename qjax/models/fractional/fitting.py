@@ -87,31 +87,44 @@ def _share_up_to(at: Array, lattice: Lattice) -> Array:
     return jnp.where(lattice.smooth, if_smooth, points <= whole_steps(at, lattice.step))
 
 
-def _within(at: Array, lattice: Lattice, sums: Array, values: Array) -> Array:
+def _exactly_fit(sums: Array, law_of_s: Array, steps: Array) -> Array:
+    """Return the chance that exactly j more demands fit when y steps are occupied, with axes (j, y).
+
+    Each difference is taken in the smaller tail, so that a rare number of demands keeps its digits.
+    """
+    fit = jnp.cumsum(sums, 1)  # P(R_j <= y)
+    beyond_capacity = jnp.append(0.0, jnp.cumsum(law_of_s[:-1]))  # P(R_j > C), which is P(S < j)
+    do_not_fit = jax.vmap(sums_after)(sums) + beyond_capacity[:, None]
+    exactly = jnp.where(fit[1:] < 0.5, fit[:-1] - fit[1:], do_not_fit[1:] - do_not_fit[:-1])
+    return _at_free_steps(non_negative(exactly), steps)
+
+
+def _within(at: Array, lattice: Lattice, sums: Array, exactly_fit: Array, values: Array) -> Array:
     """Return P(R_n <= at, S = s) with axes (n, phase), where an n above s counts as s.
 
-    It is Σ_{y <= at} P(R_n = y) P(exactly s − n more demands fit in C − y). `sums` is from `_laws_of_sums`, and
-    `values` are the s of each phase.
+    It is Σ_{y <= at} P(R_n = y) P(exactly s − n more demands fit in C − y). `sums` is from `_laws_of_sums`,
+    `exactly_fit` from `_exactly_fit`, and `values` are the s of each phase.
     """
-    at_least_fit = _at_free_steps(jnp.cumsum(sums, 1), lattice.steps)  # (more demands, y)
-    exactly_fit = non_negative(at_least_fit[:-1] - at_least_fit[1:])
     up_to_at = (sums * _share_up_to(at, lattice)).at[0].set(sums[0])  # no demands take exactly nothing
     table = dot(up_to_at[:-1], exactly_fit.T)  # (n, more demands)
     n = jnp.minimum(np.arange(len(table))[:, None], values)
     return table[n, values - n]
 
 
-def _moves(table: Array) -> Array:
+def _moves(at_least: Array, exactly: Array) -> Array:
     """Return the joint chances of S before and after a departure, with axes (phase before, phase after).
 
-    `table` is this module's A(k, j), with k from one below the window. A move out of the window ends at its edge.
+    `at_least` is this module's A(k, j), with k from one below the window, and `exactly` is A(k, j) − A(k, j + 1). A
+    move out of the window ends at its edge.
     """
-    phases = len(table) - 1
+    phases = len(at_least) - 1
     gains = np.arange(phases) - np.arange(phases)[:, None]
-    by_min_gain = jnp.column_stack([table[1:, 0], table[1:, :-1] - table[:-1, 1:]])  # gains of −1, 0, 1, ... or more
-    at_least = jnp.take_along_axis(by_min_gain, np.maximum(gains + 1, 0), 1).at[0, 0].set(table[1, 0])
-    more_than = jnp.pad(at_least[:, 1:], ((0, 0), (0, 1)))
-    return non_negative(at_least - more_than)
+    one_less = at_least[:-1, 1]
+    by_gain = jnp.column_stack([one_less, exactly[1:, :-1] - exactly[:-1, 1:]])  # gains of −1, 0, 1, ...
+    moves = jnp.where(gains >= -1, jnp.take_along_axis(by_gain, np.maximum(gains + 1, 0), 1), 0.0)
+    by_min_gain = at_least[1:, :-1] - at_least[:-1, 1:]  # gains of 0, 1, ... or more
+    to_the_edge = by_min_gain[np.arange(phases), gains[:, -1]]
+    return non_negative(moves.at[:, -1].set(to_the_edge).at[0, 0].add(one_less[0]))
 
 
 def _window(sums: Array, law_of_s: Array, phases: int) -> tuple[Array, Array]:
@@ -147,8 +160,9 @@ def fitting(given: Lattices, room: Room, at: Array | None) -> Fitting:
         values = first + np.arange(room.phases, dtype=np.int32)
         last_to_fit = lax.dynamic_slice_in_dim(sums, first - 1, room.phases + 1) * next_is_too_large
         more_fit = _at_free_steps(jnp.cumsum(sums[: room.phases + 1], 1), steps)
-        moves = _moves(dot(last_to_fit, more_fit.T))
-        within = None if at is None else _within(at, lattice._replace(steps=steps), sums, values)
+        exactly_fit = _exactly_fit(sums, law_of_s, steps)
+        moves = _moves(dot(last_to_fit, more_fit.T), dot(last_to_fit, exactly_fit[: room.phases + 1].T))
+        within = None if at is None else _within(at, lattice._replace(steps=steps), sums, exactly_fit, values)
         return first, (left_out, law_of_s, moves, within)
 
     first, (left_out, laws_of_s, each_moves, each_within) = lax.scan(on_lattice, jnp.int32(0), given.each)
