@@ -165,9 +165,17 @@ def _search(values: dict[str, Any], limits: np.ndarray, costs: np.ndarray, watch
         feasible = bool(found.converged) and not violations
         cost = costs @ capacities
         rounds.append((cost, np.sum(excess(blocking[failed], limits[failed]))))
-        verdict = {"feasible": feasible, "converged": found.converged, "violations": violations}
-        course = {"headline": ("cost", cost), "history": History(*np.transpose(rounds))}
-        answers.append(NetworkDesign(capacities=capacities, cost=cost, metrics=found, **verdict, **course))
+        answer = NetworkDesign(
+            capacities=capacities,
+            cost=cost,
+            metrics=found,
+            feasible=feasible,
+            violations=violations,
+            converged=found.converged,
+            headline=("cost", cost),
+            history=History(*np.transpose(rounds)),
+        )
+        answers.append(answer)
         max_strain[failed] *= 0.999 * limits[failed] / blocking[failed]
 
         best = min(answers, key=_rank)

@@ -28,7 +28,8 @@ def split_limits(point: Mapping[str, Any], limits: LimitsLike | None) -> tuple[d
         return arguments, limits
     given = dict(limits) if isinstance(limits, Mapping) else {}
     for metric, value in own.items():  # a lone lower limit stays a lower one
-        is_lower = isinstance(given.get(metric), Mapping) and list(given[metric]) == ["min"]
+        earlier = given.get(metric)
+        is_lower = isinstance(earlier, Mapping) and list(earlier) == ["min"]
         given[metric] = {"min": value} if is_lower else value
     return arguments, given
 
