@@ -1,5 +1,6 @@
 """The result of `jump_probabilities`: the table, the threshold policy nearest to it, and both in words."""
 
+import collections
 import dataclasses
 import functools
 import itertools
@@ -166,7 +167,8 @@ def _varied(goal: Goal) -> dict[str, np.ndarray]:
     if goal.problems.layout.points:
         return {}
     columns = goal.problems.columns
-    varied = {key: columns[key] for key in goal.problems.model.parameters if key in columns}
+    # JAX sorts the keys of a plain dict.
+    varied = collections.OrderedDict((key, columns[key]) for key in goal.problems.model.parameters if key in columns)
     for label, sign, bounds in zip(goal.limits.labels, goal.limits.signs, goal.bounds.T, strict=True):
         if bounds.min() < bounds.max():
             varied[f"limits.{label}" if sign > 0 else f"limits.{label}.min"] = sign * bounds
