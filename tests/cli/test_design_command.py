@@ -75,3 +75,13 @@ def test_a_budget_is_shared_among_rows_listed_in_the_scenario(command, tmp_path)
     command("design s.toml -o plan.json", scenario + 'options = [5, 10, 20]\nbudget = 25\nminimize = "erlang_b"')
     plan = json.loads((tmp_path / "plan.json").read_text())
     assert (plan["servers"], plan["cost"], plan["gap"]) == ([5, 20], 25, 0)
+
+
+def test_a_file_gives_each_row_its_options_price_and_weight(command, tmp_path):
+    rows = ["Site,load,Costs,Weights,options.0,options.1,Budget", "a,4,1,1,5,8,x", "b,15,1.5,2,10,20,y", "c,3,1,1,2,6,"]
+    (tmp_path / "sites.csv").write_text("\n".join(rows))
+    scenario = 'model = "erlang_b"\n[design]\ntask = "allocate"\nname = "servers"\nbudget = 42\nminimize = "erlang_b"'
+    out = command("design s.toml --points sites.csv -o plan.csv", scenario).out
+    plan = pd.read_csv("plan.csv")
+    assert (plan.servers.tolist(), plan.spent.tolist()) == ([5, 20, 6], [5, 30, 6])
+    assert f"to {plan.Weights @ plan.erlang_b:.6g}." in out and "b: 10 -> 20" in out

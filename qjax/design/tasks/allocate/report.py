@@ -80,7 +80,7 @@ def _row_name(layout: Layout, row: int) -> str:
         for column in layout.points.columns.values():
             if isinstance(column[position], str) and column[position]:
                 return str(column[position])
-    return layout.name(position)
+    return layout.name(position) if layout.batch else "the only row"
 
 
 def _in_words(found: Allocation) -> str:
