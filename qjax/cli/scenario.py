@@ -49,10 +49,10 @@ class Scenario:
     metrics: list[str] | None
     gradients: list[str]
     tables: dict[str, dict[str, Any]]
-    """The tables `design`, `simulate` and `aggregate`, each as it stands in the file; empty if it is absent."""
+    """The tables `design` and `simulate`, each as it stands in the file; empty if it is absent."""
     points: PointsFile | None = None
-    aggregates: bool = False
-    """Whether the file has `[aggregate]`, which may be empty."""
+    aggregate: dict[str, Any] | None = None
+    """The table `aggregate`, if the file has one. An empty one asks for the defaults."""
     log: PointsFile | None = None
     """The points file of a replay. Its columns are among the `fixed` values, and there are no `points`."""
 
@@ -191,6 +191,7 @@ def read_scenario(path: Path, args: argparse.Namespace | None = None, takes: Tak
     with blaming(path):
         _check_layout(data)
         tables = {name: _with_numbers(data.get(name, {})) for name in _COMMAND_TABLES}
+        aggregate = tables.pop("aggregate")
         staffs_a_day = takes is not None and tables["design"].get("task") == "day_staffing"
         name = data.get("model", "call_centre_day" if staffs_a_day else None)
         if not isinstance(name, str):
