@@ -96,7 +96,7 @@ def write(path: Path, dataset: "xarray.Dataset", given: Scenario) -> None:
         save_zarr(path, with_storable_names(dataset.rename({old: new for old, new in names.items() if old != new})))
     else:
         columns = [Column(str(header), cells.to_numpy()) for header, cells in table(dataset).items()]
-        write_table(path, ResultTable(columns, given.about(given.tables["aggregate"])))
+        write_table(path, ResultTable(columns, given.about(given.aggregate)))
 
 
 def figure(job: Aggregation, dataset: "xarray.Dataset", kind: str | None) -> "Figure":

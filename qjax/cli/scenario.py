@@ -25,7 +25,7 @@ from qjax.sweep.dataset import plain, plain_fixed
 
 _TOP_KEYS = ("model", "metrics", "gradients")
 _TABLES = ("fixed", "grid", "columns")
-_COMMAND_TABLES = ("design", "simulate", "aggregate")
+_COMMAND_TABLES = ("design", "simulate")
 _STRING_OR_QUANTITY = re.compile(
     rf""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*|(?<![\w.:-])(?P<bare>{PERCENT}|{DURATION}|{SHORT_DURATION})"""
 )
@@ -116,8 +116,8 @@ def _with_numbers(value: Any) -> Any:
 
 def _check_layout(data: Mapping[str, Any]) -> None:
     """Raise a ValueError for an unknown key, a table that is none, or a key that has slipped under a table."""
-    check_keys(data, (*_TOP_KEYS, *_TABLES, *_COMMAND_TABLES), "at the top level")
-    for name in (*_TABLES, *_COMMAND_TABLES):
+    check_keys(data, (*_TOP_KEYS, *_TABLES, "aggregate", *_COMMAND_TABLES), "at the top level")
+    for name in (*_TABLES, "aggregate", *_COMMAND_TABLES):
         if not isinstance(data.get(name, {}), dict):
             raise ValueError(f"{name} must be a table, written [{name}]")
     for name in _TABLES:
@@ -191,7 +191,7 @@ def read_scenario(path: Path, args: argparse.Namespace | None = None, takes: Tak
     with blaming(path):
         _check_layout(data)
         tables = {name: _with_numbers(data.get(name, {})) for name in _COMMAND_TABLES}
-        aggregate = tables.pop("aggregate")
+        aggregate = _with_numbers(data.get("aggregate"))
         staffs_a_day = takes is not None and tables["design"].get("task") == "day_staffing"
         name = data.get("model", "call_centre_day" if staffs_a_day else None)
         if not isinstance(name, str):
@@ -221,4 +221,4 @@ def read_scenario(path: Path, args: argparse.Namespace | None = None, takes: Tak
         if classes:
             fixed["classes"] = list(classes)
         metrics, gradients = _names(data, "metrics"), _names(data, "gradients") or []
-        return Scenario(name, model, fixed, classes, grid, metrics, gradients, tables, file, "aggregate" in data, log)
+        return Scenario(name, model, fixed, classes, grid, metrics, gradients, tables, file, aggregate, log)

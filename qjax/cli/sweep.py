@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
     if args.plot_as and not args.plot:
         raise ValueError("--plot-as chooses the kind of figure that --plot FIGURE draws")
     given = read_scenario(args.scenario, args)
-    draw = _aggregate(args, given) if given.aggregates else _sweep(args, given)
+    draw = _sweep(args, given) if given.aggregate is None else _aggregate(args, given)
     if given.points:
         from qjax.cli.day import note_steady_times
 
@@ -123,7 +123,7 @@ def _aggregate(args: argparse.Namespace, given: Scenario) -> Draw | None:
     from qjax.sweep.aggregation import Aggregation
     from qjax.sweep.reducing import run_to_tally
 
-    began, table = time.perf_counter(), given.tables["aggregate"]
+    began, table = time.perf_counter(), given.aggregate or {}
     with blaming(args.scenario):
         check_keys(table, ("over", "limits"), "[aggregate]")
     limits = dotted_limits(table.get("limits"))

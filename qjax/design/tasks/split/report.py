@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 DECIDED = ("capacities", "secondary_capacity")
 _FAR_OFF = 0.25  # the share by which the paper's loss may differ from the chain's without a warning
-_MAX_SPELT_OUT = 6
+_MAX_SPELT_OUT = 6  # links; the capacities of more do not fit a line of the summary
 
 
 @dataclasses.dataclass(kw_only=True, repr=False)

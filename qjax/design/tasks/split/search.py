@@ -19,8 +19,8 @@ from qjax.design.tasks.split.budget import Budget
 _MAX_NEIGHBOURS = 2000  # of one split, while exploring
 _MIN_ROUND, _MAX_ROUND = 16, 256  # splits that are evaluated together while exploring
 _RADII = (1, 2, 4, 12)  # how far each link may move in the steps that one gradient proposes
-_PREDICTED_PATIENCE = 2000
-_NEARLY_AS_GOOD = 0.02
+_PREDICTED_PATIENCE = 2000  # predicted splits in a row without gain; a prediction calls no model, so it is cheap
+_NEARLY_AS_GOOD = 0.02  # a share of the objective that is well within the error of a forecast
 
 Measure = Callable[[np.ndarray], np.ndarray]
 """From splits (split, link) to the objective and then the signed value of each limit, (split, 1 + limit)."""
