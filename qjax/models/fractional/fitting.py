@@ -111,19 +111,19 @@ def _within(at: Array, lattice: Lattice, sums: Array, exactly_fit: Array, values
     return table[n, values - n]
 
 
-def _moves(at_least: Array, exactly: Array) -> Array:
+def _moves(last_to_fit: Array, more_fit: Array, exactly_fit: Array) -> Array:
     """Return the joint chances of S before and after a departure, with axes (phase before, phase after).
 
-    `at_least` is this module's A(k, j), with k from one below the window, and `exactly` is A(k, j) − A(k, j + 1). A
-    move out of the window ends at its edge.
+    This module's A(k, j) is `last_to_fit[k]` · `more_fit[j]`, with k from one below the window. `exactly_fit[j]` in
+    place of the second gives A(k, j) − A(k, j + 1). A move out of the window ends at its edge.
     """
-    phases = len(at_least) - 1
+    phases = len(last_to_fit) - 1
     gains = np.arange(phases) - np.arange(phases)[:, None]
-    one_less = at_least[:-1, 1]
+    one_less = dot(last_to_fit[:-1], more_fit[1])
+    exactly = dot(last_to_fit, exactly_fit.T)
     by_gain = jnp.column_stack([one_less, exactly[1:, :-1] - exactly[:-1, 1:]])  # gains of −1, 0, 1, ...
     moves = jnp.where(gains >= -1, jnp.take_along_axis(by_gain, np.maximum(gains + 1, 0), 1), 0.0)
-    by_min_gain = at_least[1:, :-1] - at_least[:-1, 1:]  # gains of 0, 1, ... or more
-    to_the_edge = by_min_gain[np.arange(phases), gains[:, -1]]
+    to_the_edge = jnp.diff((last_to_fit * more_fit[::-1]).sum(1))  # from A(k, j) where k + j is the edge
     return non_negative(moves.at[:, -1].set(to_the_edge).at[0, 0].add(one_less[0]))
 
 
@@ -160,8 +160,9 @@ def fitting(given: Lattices, room: Room, at: Array | None) -> Fitting:
         values = first + np.arange(room.phases, dtype=np.int32)
         last_to_fit = lax.dynamic_slice_in_dim(sums, first - 1, room.phases + 1) * next_is_too_large
         more_fit = _at_free_steps(jnp.cumsum(sums[: room.phases + 1], 1), steps)
-        exactly_fit = _exactly_fit(sums, law_of_s, steps)
-        moves = _moves(dot(last_to_fit, more_fit.T), dot(last_to_fit, exactly_fit[: room.phases + 1].T))
+        counts = slice(room.phases + 2 if at is None else None)
+        exactly_fit = _exactly_fit(sums[counts], law_of_s[counts], steps)
+        moves = _moves(last_to_fit, more_fit, exactly_fit[: room.phases + 1])
         within = None if at is None else _within(at, lattice._replace(steps=steps), sums, exactly_fit, values)
         return first, (left_out, law_of_s, moves, within)
 
