@@ -1,9 +1,7 @@
 """Plain NumPy and SciPy versions, a point at a time, as a careful reader of each paper would write them."""
 
-import math
-
 import numpy as np
-from scipy import optimize, sparse, special
+from scipy import sparse
 from scipy.sparse import linalg
 
 
@@ -29,23 +27,3 @@ def link(loads: np.ndarray, demands: list[int], capacity: int, queue: int) -> np
     for n in range(1, len(q)):
         q[n] = sum(a * t * q[n - t] for a, t in zip(loads, demands, strict=True) if t <= n) / min(n, capacity)
     return np.array([q[-t:].sum() for t in demands]) / q.sum()
-
-
-def _log_erlang_b(servers: float, load: float, less: float) -> float:
-    upper = math.log(special.gammaincc(servers + 1, load)) + math.lgamma(servers + 1)
-    return servers * math.log(load) - load - upper - less
-
-
-def overflow(loads: np.ndarray, demands: list[int], capacities: list[int], queues: list[int], secondary: int) -> float:
-    """The share of the offered units that is lost, by equations (4) to (12) of the overflow paper."""
-    blocking = np.array(
-        [link(*primary) for primary in zip(loads, [demands] * len(loads), capacities, queues, strict=True)]
-    )
-    mean, peakedness = loads * blocking, np.ones(loads.shape)
-    for index in zip(*np.nonzero(loads), strict=True):
-        a, lost = loads[index], mean[index]
-        servers = optimize.brentq(_log_erlang_b, 0, 2 * a + 50, (a, math.log(blocking[index])), xtol=1e-12)
-        peakedness[index] = a / (servers + 1 - a + lost) + 1 - lost
-    whole, part = divmod(secondary * (mean * demands).sum() / (peakedness * mean * demands).sum(), 1)
-    lower, upper = (link((mean / peakedness).sum(0), demands, int(whole) + more, 0) for more in (0, 1))
-    return (mean * lower ** (1 - part) * upper**part * demands).sum() / (loads * demands).sum()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.benchmarks import rival_fractional, rival_lanes, rival_numba, rival_retrial, rival_scipy
+from experiments.benchmarks import rival_lanes, rival_numba, rival_papers, rival_scipy
 from experiments.benchmarks.timing import duration, race
 from experiments.benchmarks.workloads import ERLANG, FRACTIONAL, LINK, OVERFLOW, PRIORITY, RETRIAL, Workload
 
@@ -57,26 +57,35 @@ def against_lanes() -> Iterator[tuple[str, str]]:
     yield compare(priority, name, lambda *rates: rival_lanes.priority(*rates, 0.3, 50, 50), priority.points, only=True)
 
 
+def against_numba() -> Iterator[tuple[str, str]]:
+    """The rows of the overflow, retrial and fractional models."""
+    first, second = OVERFLOW.columns()
+    loads = np.tile(OVERFLOW.fixed["loads"], (len(first), 1, 1))
+    loads[:, 0, 0], loads[:, 1, 0] = first, second
+    sizes = [np.array(OVERFLOW.fixed[name]) for name in ("demands", "capacities", "queues")]
+    rivals = (
+        (OVERFLOW, lambda *_: rival_papers.overflow_lost_share(loads, *sizes, 15)),
+        (RETRIAL, lambda *columns: rival_papers.retrial_customers(*columns, 100, np.array([5, 0.1, 0.2, 1]))),
+        (FRACTIONAL, lambda *columns: rival_papers.fractional_blocking(*columns, 30.0)),
+    )
+    for work, rival in rivals:
+        yield compare(work, "Numba", rival, work.points, only=True)
+
+
 def run() -> Iterator[tuple[str, str]]:
     """Rows of label and figure."""
     yield from against_lanes()
+    yield from against_numba()
     os.environ["LINE_CLI_DOWNLOAD"] = "0"
     from line_solver.api import lossn
     from line_solver.api.qsys import mol
 
     loads, demands = _link_inputs(LINK)
 
-    def overflow(a: float, b: float) -> float:
-        return rival_scipy.overflow(np.array([[a, 0, 3], [b, 2.25, 0]]), [1, 2, 3], [20, 10], [10, 10], 15)
-
-    def retrial(rate: float, shape: float) -> float:
-        return rival_retrial.exact(100, rate, 5, 0.1, 0.2, 1, 1, shape)["mean_customers"]
-
     def line_link(a: float, b: float) -> np.ndarray:
         return lossn.lossn_manjunath(np.array([a, 20, 8, b]), demands[None], np.array([200]))[1]
 
     sparse = _each(lambda high, low: rival_scipy.priority(high, low, 50, 50, 0.3)[1])
-    plain = "plain NumPy and SciPy"
     yield compare(PRIORITY, "SciPy's sparse solver", sparse, 50, rtol=1e-6)
     yield compare(
         LINK, "Kaufman-Roberts in Numba", lambda *_: rival_numba.kaufman_roberts(loads, demands, 200), len(loads)
@@ -85,6 +94,3 @@ def run() -> Iterator[tuple[str, str]]:
     yield compare(LINK, "line-solver's `lossn_manjunath`", _each(line_link), 50, rtol=1e-8, atol=1e-12)
     yield compare(ERLANG, "line-solver's `lossn.erlang_b`", _each(lambda load: lossn.erlang_b(load, 100)), 1000)
     yield compare(ERLANG, "line-solver's `qsys.mol.erlang_b`", _each(lambda load: mol.erlang_b(100, load)), 20_000)
-    yield compare(OVERFLOW, plain, _each(overflow), 500)
-    yield compare(RETRIAL, plain, _each(retrial), 500)
-    yield compare(FRACTIONAL, plain, _each(lambda load, mean: rival_fractional.limited(load, mean, 30, 12)[1]), 2000)
