@@ -161,3 +161,10 @@ def test_a_function_with_real_options_over_a_grid_leaves_out_options_with_no_val
 def test_mistakes_are_named(change, message):
     with pytest.raises(ValueError, match=message):
         allocate(**change)
+
+
+def test_a_plain_limit_is_for_the_only_metric():
+    cells = {"fixed": {"load": [5.0, 10]}, "options": range(1, 30), "minimize": "erlang_b", "limits": 0.05}
+    assert design.allocate("erlang_b", "servers", budget=24, **cells).value.tolist() == [9, 15]
+    with pytest.raises(ValueError, match="cheapest plan that meets the limits costs 24"):
+        design.allocate("erlang_b", "servers", budget=23, **cells)

@@ -9,7 +9,7 @@ import numpy as np
 from qjax._declare import keys
 from qjax._declare.classes import numbered
 from qjax._engine import AnyModel
-from qjax._limits import Swept, excess
+from qjax._limits import Swept, excess, names_metrics
 from qjax.design.problems.limits import TableLimits
 from qjax.design.problems.table import Batched, Problems, Rows
 from qjax.design.problems.types import PyTree, RowMetrics, Values
@@ -58,7 +58,8 @@ class Goal:
         limited = problems.limits(limits)
         if not terms.sides:
             raise ValueError("minimize must name a metric, or be a dict of weights by metric")
-        stated = {} if limits is None else dict(limits)
+        limits = {} if limits is None else limits
+        stated = dict(limits) if names_metrics(limits) else dict.fromkeys(problems.shapes, limits)  # the only metric
         for key, column in problems.option_parts("limits").items():
             stated[key.removesuffix(".min").removesuffix(".max")] = Swept(column) if column.ndim == 1 else column
         batched = {**terms.batched, **limited.batched, **others}
