@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qjax._backend.compiler import by_platform
+from qjax._numerics import panels
 from qjax._numerics.special import dot, precision, ratio
 
 _PANEL = 32  # states that are eliminated one by one; a larger block takes such panels by matrix products
-_SMALL_PANEL = 10  # on an accelerator, which writes a whole matrix to memory at each step, a panel has panels this wide
 _MAX_DOUBLINGS = 64
 
 
@@ -70,9 +70,9 @@ def _by_panels(rates: Array, exits: Array, max_width: int, solve_panel: Callable
     size = len(exits)
     if size <= max_width:
         return solve_panel(rates, exits)
-    panels = -(-size // max_width)
-    width = -(-size // panels)
-    padding = (0, panels * width - size)
+    count = -(-size // max_width)
+    width = -(-size // count)
+    padding = (0, count * width - size)
     found = _gauss_jordan(jnp.pad(rates, padding), jnp.pad(exits, padding, constant_values=1.0), width, solve_panel)
     return Sojourn(found.times[:size, :size], found.closed[:size])
 
@@ -87,34 +87,9 @@ def sojourn(rates: Array, exits: Array) -> Sojourn:
     return _by_panels(rates, exits, _PANEL, functools.partial(_gauss_jordan, width=1, solve_panel=_one_state))
 
 
-def _written_out(rates: Array, exits: Array) -> Sojourn:
-    """Return the sojourn in a few states, by the steps of `_gauss_jordan` without a loop.
-
-    The exits and the marks of closed classes are two more columns of the matrix, so that a step launches two kernels.
-    """
-    size = len(exits)
-
-    def eliminate(matrix: Array, state: Array) -> tuple[Array, None]:
-        matrix, state = lax.optimization_barrier((matrix, state))  # so that all steps share their compiled kernels
-        rows, columns = (lax.broadcasted_iota(state.dtype, matrix.shape, axis) for axis in (0, 1))
-        row, column = (lax.dynamic_index_in_dim(matrix, state, axis, allow_negative_indices=False) for axis in (0, 1))
-        leads_out = (columns[0] < state) | (columns[0] == size)
-        time, closed = _one_state(row, jnp.where(leads_out, row, 0.0).sum(1))
-        column = jnp.where(rows == state, 1.0, column) * time
-        row = jnp.where(columns == state, 1.0, jnp.where(columns == size, row + closed, row))
-        eliminated = jnp.where((rows == state) | (columns == state), 0.0, matrix) + column * row
-        return jnp.where((rows == state) & (columns > size), closed, eliminated), None
-
-    start = jnp.column_stack([rates, exits, jnp.zeros_like(exits)])
-    end, _ = lax.scan(eliminate, start, jnp.arange(size, dtype=jnp.int32), reverse=True, unroll=True)
-    return Sojourn(end[:, :size], end[:, -1])
-
-
 def tuned_sojourn(rates: Array, exits: Array) -> Sojourn:
     """Return `sojourn(rates, exits)`, in fewer launches on an accelerator. Its derivative would compile slowly."""
-    solve_panel = functools.partial(_by_panels, max_width=_SMALL_PANEL, solve_panel=_written_out)
-    nested = functools.partial(_by_panels, max_width=_PANEL, solve_panel=solve_panel)
-    return by_platform(rates, exits, cpu=sojourn, accelerator=nested)
+    return by_platform(rates, exits, cpu=sojourn, accelerator=lambda *chain: Sojourn(*panels.sojourn(*chain)))
 
 
 class _Doubling(NamedTuple):

@@ -99,7 +99,7 @@ def test_it_stores_nothing_and_changes_nothing(its_branches):
     assert jax.grad(lambda x: compiler.materialize(x * x))(3.0) == 6 and its_branches
 
 
-@pytest.mark.parametrize("size", [1, 7, 23, 45])
+@pytest.mark.parametrize("size", [1, 7, 23, 107])
 def test_its_elimination_keeps_the_digits_and_the_closed_classes(its_branches, size):
     rng = np.random.default_rng(size)
     rates, exits = 10 ** rng.uniform(-30, 0, (size, size)), 10 ** rng.uniform(-30, -10, size)
