@@ -1,6 +1,6 @@
 """The balance equations of a leaking Markov chain, inverted once and solved many times."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,16 +12,9 @@ from qjax._numerics.special import dot
 _MIN_HALF = 64  # states; a smaller chain gains nothing from being halved
 
 
-class Inverted(NamedTuple):
-    """A square matrix and its inverse. Only the matrix carries a derivative."""
-
-    matrix: Array
-    inverse: Array
-
-
-def _outflow_matrix(rates: Array, exits: Array) -> Array:
-    """Return diag(rates out) − rates."""
-    return jnp.diag(rates.sum(1) + exits) - rates
+def _by_library(rates: Array, exits: Array) -> Array:
+    """Return the inverse of diag(rates out) − rates, by LU factors."""
+    return jnp.linalg.inv(jnp.diag(rates.sum(1) + exits) - rates)
 
 
 def _times_by_halves(rates: Array, exits: Array) -> Array:
@@ -38,25 +31,23 @@ def _times_by_halves(rates: Array, exits: Array) -> Array:
     return jnp.block([[in_first + dot(across, visits), across], [dot(in_second, visits), in_second]])
 
 
-def inverted(rates: Array, exits: Array) -> Inverted:
-    """Return diag(rates out) − rates with its inverse. `rates` is by (from, to), and `exits` leave the chain.
+def inverse(rates: Array, exits: Array) -> Array:
+    """Return the inverse of diag(rates out) − rates, with no derivative. `exits` leave the chain.
 
     An accelerator inverts by its library, in few launches. A CPU must not: LAPACK's threads spin beside XLA's and halve
     their speed, and two batches of LAPACK calls at once can deadlock XLA's pool.
     """
-    inverse = by_platform(
-        *lax.stop_gradient((rates, exits)),
-        cpu=_times_by_halves,
-        accelerator=lambda *chain: jnp.linalg.inv(_outflow_matrix(*chain)),
-    )
-    return Inverted(_outflow_matrix(rates, exits), inverse)
+    return by_platform(*lax.stop_gradient((rates, exits)), cpu=_times_by_halves, accelerator=_by_library)
 
 
-def solve(system: Inverted, sources: Array) -> Array:
-    """Return the vector x with x @ `system.matrix` = sources. Its derivative needs no further inversion."""
+def solve(times_matrix: Callable[[Array], Array], inverse: Array, sources: Array) -> Array:
+    """Return the vector x with `times_matrix(x)` = sources, where that is x @ M and `inverse` is the inverse of M.
+
+    The derivative comes from `times_matrix`, and needs no further inversion.
+    """
     return lax.custom_linear_solve(
-        lambda x: dot(x, system.matrix),
+        times_matrix,
         sources,
-        solve=lambda _, right: dot(right, system.inverse),
-        transpose_solve=lambda _, right: dot(system.inverse, right),
+        solve=lambda _, right: dot(right, inverse),
+        transpose_solve=lambda _, right: dot(inverse, right),
     )

@@ -82,10 +82,10 @@ def its_branches(monkeypatch):
 
 def test_its_inverse_solves_a_leaking_chain(its_branches):
     rng = np.random.default_rng(0)
-    rates, exits, sources = rng.uniform(size=(9, 9)), rng.uniform(size=9), rng.uniform(size=9)
-    found = jax.jit(lambda *chain: inverses.solve(inverses.inverted(*chain), sources))(rates, exits)
+    rates, exits = rng.uniform(size=(9, 9)), rng.uniform(size=9)
+    found = jax.jit(inverses.inverse)(rates, exits)
     assert its_branches
-    np.testing.assert_allclose(found @ (np.diag(rates.sum(1) + exits) - rates), sources, rtol=1e-12)
+    np.testing.assert_allclose(found @ (np.diag(rates.sum(1) + exits) - rates), np.eye(9), atol=1e-14)
 
 
 def test_its_pass_over_all_sizes_gives_erlang_b(its_branches):

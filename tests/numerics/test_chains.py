@@ -61,6 +61,10 @@ def test_an_inverted_chain_solves_its_balance_equations_with_their_derivative():
     rng = np.random.default_rng(0)
     rates, exits, sources = rng.random((131, 131)), 1e-3 * rng.random(131), rng.random(131)
     inverse = np.linalg.inv(np.diag(rates.sum(1) + exits) - rates)
-    found, change = jax.jvp(lambda out: inverses.solve(inverses.inverted(rates, out), sources), (exits,), (exits,))
+
+    def solved(out):
+        return inverses.solve(lambda x: x * (rates.sum(1) + out) - x @ rates, inverses.inverse(rates, out), sources)
+
+    found, change = jax.jvp(solved, (exits,), (exits,))
     np.testing.assert_allclose(found, sources @ inverse, rtol=1e-9)
     np.testing.assert_allclose(change, -(sources @ inverse * exits) @ inverse, rtol=1e-9)

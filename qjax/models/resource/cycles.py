@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import softmax
 
-from qjax._numerics.inverses import Inverted, inverted, solve
+from qjax._numerics.inverses import inverse, solve
 from qjax._numerics.special import LOG_ZERO, dot, log, precision, ratio
 from qjax.models.resource.chain import Events, adding
 from qjax.models.resource.product_form import Cell
@@ -106,41 +106,61 @@ def departures(tables: HoldingTables, guess: Guess) -> Array:
     return dot(ratio(guess.shapes, tables.everyone).T, weighted) * tables.one.T
 
 
+class _System(NamedTuple):
+    """A linear system on the occupied units. Its matrix is diag(`leaving`) less the jumps into the states `entered`."""
+
+    leaving: Array
+    entered: Array
+    inverse: Array
+
+
+def _solved(jumps: Array, system: _System, sources: Array) -> Array:
+    """Return the vector x with x @ (the matrix of `system`) = sources."""
+    return solve(lambda x: x * system.leaving - jnp.where(system.entered, dot(x, jumps), 0.0), system.inverse, sources)
+
+
 class Lumped(NamedTuple):
     """Two linear systems on the occupied units r alone, which stand in for the whole chain when a guess is corrected.
 
-    The first finds a factor for each r. The second finds a tilt for each r: a factor that is linear in the level.
-    Their unknowns are multiplied by `flows`, which makes both matrices diagonally dominant.
+    The first finds a factor for each r but one, where it is given. The second finds a tilt for each r: a factor that is
+    linear in the level. Their unknowns are multiplied by `flows`, which makes both matrices diagonally dominant.
     """
 
-    for_factors: Inverted
-    for_tilts: Inverted
+    jumps: Array  # the chance that the next move changes r, by (before, after); only the derivatives read it
+    for_factors: _System
+    for_tilts: _System
     flows: Array  # proportional to the flow out of each r
-    pinned: Array  # True at the one r whose factor is given, and not solved for
     offsets: Array  # at (n, r): how far n lies above the mean level at this r, in standard deviations
 
 
 def empty_lumped(levels: int, phases: int) -> Lumped:
     """Return a `Lumped` of zeros, with which a loop can start. `phases` counts the numbers of occupied units."""
-    matrix = jnp.zeros((phases, phases))
-    system = Inverted(matrix, matrix)
-    return Lumped(system, system, jnp.zeros(phases), jnp.zeros(phases, bool), jnp.zeros((levels, phases)))
+    matrix, vector = jnp.zeros((phases, phases)), jnp.zeros(phases)
+    system = _System(vector, jnp.zeros(phases, bool), matrix)
+    return Lumped(matrix, system, system, vector, jnp.zeros((levels, phases)))
 
 
-def _tilt_decay(law: Array, flows_by_step: dict[int, Array]) -> tuple[Array, Array]:
+def _tilt_decay(events: Events, law: Array, arriving: Array, ending: Array) -> tuple[Array, Array]:
     """Return `Lumped.offsets`, and the flow with which a tilt of the levels at each r fades by itself.
 
-    `flows_by_step` holds the flows by the units occupied (before, after), for each change of the level.
     `law` has axes (level, units), and r counts the occupied units. A tilt is a factor that is linear in the level.
+    `arriving` is the flow of arrivals at each r, and `ending` is what `departures` gives.
     """
     levels = np.arange(len(law), dtype=float)
-    law_by_units = normalised(law.T)
-    mean = dot(law_by_units, levels)
-    deviations = levels - mean[:, None]
-    variance = (law_by_units * deviations**2).sum(1) + 0.25  # not 0, even where r fixes the level
-    mean_step = mean - mean[:, None]
-    scatter = sum(flows * (step - mean_step) ** 2 for step, flows in flows_by_step.items())
-    return deviations.T * lax.rsqrt(variance), jnp.sum(scatter, 1) / (2 * variance)
+    total, first, second = dot(levels ** np.arange(3)[:, None], law)
+    mean = ratio(first, total)
+    variance = ratio(second, total) - mean**2 + 0.25  # not 0, even where r fixes the level
+
+    def squares(step: int) -> Array:
+        """Return the terms of (x − (mean − step))² by (r after a move, power of x)."""
+        return jnp.stack([(mean - step) ** 2, 2 * (step - mean), jnp.ones_like(mean)], 1)
+
+    # The flow out of each r, weighted by the square of how far a move from the mean level ends from the mean level.
+    leaving = 1 + events.signal_rate * events.too_large
+    after_ending = events.signal_rate * dot(events.redraw, squares(0)) + leaving[:, None] * squares(-1)
+    terms = arriving[:, None] * dot(events.admit, squares(1)) + dot(ending, after_ending)
+    scatter = terms[:, 0] + mean * (terms[:, 1] + mean * terms[:, 2])
+    return (levels[:, None] - mean) * lax.rsqrt(variance), scatter / (2 * variance)
 
 
 def aggregate(events: Events, tables: HoldingTables, guess: Guess) -> tuple[Array, Lumped]:
@@ -149,15 +169,10 @@ def aggregate(events: Events, tables: HoldingTables, guess: Guess) -> tuple[Arra
     The inverted linear systems that `sweep` uses again are returned too.
     """
     law = guess.weights[:, None] * guess.shapes
-    ending = departures(tables, guess)
+    arriving, ending = dot(events.arrival_rates, law), departures(tables, guess)
     # Scaled before its product: XLA's GPU compiler cannot tile a product that reads `ending` in its transposed layout.
     signalled = events.signal_rate * ending
-    flows_by_step = {
-        1: dot(events.arrival_rates, law)[:, None] * events.admit,
-        0: dot(signalled, events.redraw),
-        -1: ending * (1 + events.signal_rate * events.too_large),
-    }
-    flows = flows_by_step[1] + flows_by_step[0] + flows_by_step[-1]
+    flows = arriving[:, None] * events.admit + dot(signalled, events.redraw) + (ending + signalled * events.too_large)
     outflow = flows.sum(1)
     diagonal = jnp.eye(len(flows), dtype=bool)
     jumps = jnp.where(diagonal, 0.0, ratio(flows, outflow[:, None]))
@@ -165,13 +180,18 @@ def aggregate(events: Events, tables: HoldingTables, guess: Guess) -> tuple[Arra
     # A slight leak keeps the first system regular even if the chain never returns to the pinned state.
     leaks = jnp.where(moving > 0, moving * float(precision().eps) ** 0.8, 1.0)
     pinned = jnp.arange(len(flows)) == jnp.argmax(jnp.where(events.admit.any(0), outflow, 0.0))
-    for_factors = inverted(jnp.where(pinned, 0.0, jumps), leaks + dot(jumps, 1.0 * pinned))
-    offsets, decay = _tilt_decay(law, flows_by_step)
-    for_tilts = inverted(jumps, leaks + ratio(decay, outflow) + 1e-4)
+    offsets, decay = _tilt_decay(events, law, arriving, ending)
 
-    balanced_flows = solve(for_factors, 1.0 * pinned)
+    def system(entered: Array, exits: Array) -> _System:
+        inverted = inverse(jnp.where(entered, jumps, 0.0), exits + dot(jumps, 1.0 * ~entered))
+        return _System(moving + exits, entered, inverted)
+
+    for_factors = system(~pinned, leaks)
+    for_tilts = system(jnp.ones_like(pinned), leaks + ratio(decay, outflow) + 1e-4)
+
+    balanced_flows = _solved(jumps, for_factors, 1.0 * pinned)
     factors = ratio(balanced_flows * (outflow.sum() / balanced_flows.sum()), outflow, 1.0)
-    return normalised(guess.shapes * factors), Lumped(for_factors, for_tilts, balanced_flows, pinned, offsets)
+    return normalised(guess.shapes * factors), Lumped(jumps, for_factors, for_tilts, balanced_flows, offsets)
 
 
 def _correction(lumped: Lumped, weights: Array, inflow: Array, outflow: Array, distance: Array) -> Array:
@@ -183,8 +203,9 @@ def _correction(lumped: Lumped, weights: Array, inflow: Array, outflow: Array, d
     outflow_by_units = dot(weights, outflow)
     imbalance = ratio(dot(weights, excess), outflow_by_units)
     tilted_imbalance = ratio(dot(weights, excess * lumped.offsets), outflow_by_units)
-    added_flows = solve(lumped.for_factors, jnp.where(lumped.pinned, 0.0, imbalance * lumped.flows))
-    tilted_flows = solve(lumped.for_tilts, tilted_imbalance * lumped.flows)
+    jumps, for_factors = lumped.jumps, lumped.for_factors
+    added_flows = _solved(jumps, for_factors, jnp.where(for_factors.entered, imbalance * lumped.flows, 0.0))
+    tilted_flows = _solved(jumps, lumped.for_tilts, tilted_imbalance * lumped.flows)
     # The sweep has made the first step of each correction itself.
     shift = ratio(added_flows, lumped.flows) - added_flows.sum() / lumped.flows.sum() - _STEP * imbalance
     tilt = ratio(tilted_flows, lumped.flows) - _STEP * tilted_imbalance
