@@ -92,6 +92,23 @@ def in_one_row(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
+def with_row(x: Array, row: Array, n: Array, axis: int = 0) -> Array:
+    """Return `x` with `row` at the place n >= 0 of an axis, for an n that all lanes share. It has no reverse mode.
+
+    `vmap` alone makes a scatter of this, for which XLA checks n and copies the old row.
+    """
+
+    def replace(x: Array, row: Array, n: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(x, row, n, axis, allow_negative_indices=False)
+
+    def batched_version(size: int, batched: Any, x: Array, row: Array, n: Array) -> Array:
+        pairs = zip((x, row), batched, strict=False)
+        x, row = (y if has_lanes else jnp.broadcast_to(y, (size, *y.shape)) for y, has_lanes in pairs)
+        return with_row(x, row, n, axis + 1)
+
+    return with_lanes(replace, batched_version)(x, row, n)
+
+
 def in_step(results: Any, arguments: Any) -> Any:
     """Return `results` unchanged in value, but under `vmap` with the lanes of all the `arguments` on their first axis.
 

@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qjax._backend.lanes import lane_max
+from qjax._backend.compiler import by_platform
+from qjax._backend.lanes import lane_max, with_row
 from qjax._numerics.elimination import Sojourn, sojourn, tuned_sojourn
 from qjax._numerics.special import dot
 
 _STORED_NUMBERS = 8e7  # a chain whose eliminated levels hold more is eliminated twice, a stretch at a time
+_FEW_PLACES = 8  # of a `SameEnvironment`; a GPU's matrix kernels would add transposes, and leave their tiles empty
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,12 +71,21 @@ def _factors(block: Any) -> tuple[Array, ...]:
     return block if isinstance(block, tuple) else (block,)
 
 
+def _over_places(places: int, product: Callable[[], Array], by_terms: Callable[[], Array]) -> Array:
+    """Return a sum over places, as a matrix `product` or, on an accelerator if they are few, `by_terms`."""
+    return by_platform(cpu=product, accelerator=by_terms) if places <= _FEW_PLACES else product()
+
+
 def times_block(x: Array, block: Any) -> Array:
     """Return x @ block, for a field of a `Level`."""
     if isinstance(block, SameEnvironment):
         environments, places, _ = block.rates.shape
         by_place = x.reshape(-1, places, environments)
-        return jnp.einsum("iae,eab->ibe", by_place, block.rates, precision="highest").reshape(x.shape)
+        return _over_places(
+            places,
+            product=lambda: jnp.einsum("iae,eab->ibe", by_place, block.rates, precision="highest"),
+            by_terms=lambda: (by_place[:, None] * block.rates.T).sum(2),
+        ).reshape(x.shape)
     return functools.reduce(dot, _factors(block), x)
 
 
@@ -83,7 +94,11 @@ def block_times(block: Any, x: Array) -> Array:
     if isinstance(block, SameEnvironment):
         environments, places, _ = block.rates.shape
         by_place = x.reshape(places, environments, -1)
-        return jnp.einsum("eab,bej->aej", block.rates, by_place, precision="highest").reshape(x.shape)
+        return _over_places(
+            places,
+            product=lambda: jnp.einsum("eab,bej->aej", block.rates, by_place, precision="highest"),
+            by_terms=lambda: (jnp.moveaxis(block.rates, 0, 2)[..., None] * by_place).sum(1),
+        ).reshape(x.shape)
     for factor in reversed(_factors(block)):
         x = dot(factor, x)
     return x
@@ -92,11 +107,6 @@ def block_times(block: Any, x: Array) -> Array:
 def _row(x: Array, n: Array) -> Array:
     """Return x[n] for n >= 0."""
     return lax.dynamic_index_in_dim(x, n, keepdims=False, allow_negative_indices=False)
-
-
-def _with_row(x: Array, row: Array, n: Array) -> Array:
-    """Return `x` with x[n] replaced by `row`, for n >= 0."""
-    return lax.dynamic_update_index_in_dim(x, row, n, 0, allow_negative_indices=False)
 
 
 def _last_level(chain: Chain, top: Any) -> Array:
@@ -193,9 +203,9 @@ def solve(
         level = chain.level(parameters, n)
         above, found = _eliminate(chain, level, above, _row(leaks, n), own_sources, transposed, tuned_sojourn)
         return above, _Eliminated(
-            times=_with_row(stored.times, found.times, n % stretch),
-            source=_with_row(stored.source, found.source, n),
-            closed_classes=_with_row(stored.closed_classes, found.closed_classes, n),
+            times=with_row(stored.times, found.times, n % stretch),
+            source=with_row(stored.source, found.source, n),
+            closed_classes=with_row(stored.closed_classes, found.closed_classes, n),
         )
 
     def fill(stored: _Eliminated, n: Array, carry: Any) -> Any:
@@ -209,7 +219,7 @@ def solve(
             scale = jnp.where(x.max() > 0, x.max(), 1.0)
             x, log_scale = x / scale, log_scale + jnp.log(scale)
         handed_up = x if transposed else times_block(x, level.up)
-        return handed_up, log_scale, _with_row(weights, x, n), _with_row(log_scales, log_scale, n)
+        return handed_up, log_scale, with_row(weights, x, n), with_row(log_scales, log_scale, n)
 
     def visit(i: Array, carry: Any) -> Any:
         """Eliminate one stretch. They go from the highest to the lowest and back, and are filled on the way back."""
@@ -220,7 +230,7 @@ def solve(
         above, stored = lax.fori_loop(-end, -first, eliminate, (above, stored))
         end_of_fill = jnp.where(i < highest_stretch, first, end)
         filled = lax.fori_loop(first, end_of_fill, functools.partial(fill, stored), filled)
-        return jax.tree.map(lambda x, new: _with_row(x, new, which), above_stretches, above), stored, filled
+        return jax.tree.map(lambda x, new: with_row(x, new, which), above_stretches, above), stored, filled
 
     stretches = -(-chain.levels // stretch)
     above_stretches = jax.tree.map(lambda x: jnp.zeros((stretches + 1, *x.shape)), _nothing_above(chain.phases))

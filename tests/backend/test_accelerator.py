@@ -10,7 +10,7 @@ import pytest
 import qjax
 from qjax._backend import compiler, devices, lanes
 from qjax._engine import blocks
-from qjax._numerics import inverses
+from qjax._numerics import inverses, levels
 from qjax._numerics.elimination import sojourn, tuned_sojourn
 from qjax.models.erlang import recursions
 from qjax.sweep.job import Job
@@ -110,6 +110,16 @@ def test_its_elimination_keeps_the_digits_and_the_closed_classes(its_branches, s
     assert its_branches and expected.closed.sum() == (size > 1)
     np.testing.assert_allclose(found.times, expected.times, rtol=1e-12)
     np.testing.assert_array_equal(found.closed, expected.closed)
+
+
+def test_its_products_with_a_sparse_block_equal_the_dense_ones(its_branches):
+    rng = np.random.default_rng(0)
+    block, x = levels.SameEnvironment(rng.uniform(size=(4, 3, 3))), rng.uniform(size=(12, 12))
+    dense = np.einsum("eab,ef->aebf", block.rates, np.eye(4)).reshape(12, 12)
+    for one in (x, x[0]):
+        np.testing.assert_allclose(levels.times_block(one, block), one @ dense, rtol=1e-14)
+        np.testing.assert_allclose(levels.block_times(block, one), dense @ one, rtol=1e-14)
+    assert its_branches
 
 
 @pytest.mark.slow
