@@ -103,11 +103,11 @@ def test_it_stores_nothing_and_changes_nothing(its_branches):
 def test_its_elimination_keeps_the_digits_and_the_closed_classes(its_branches, size):
     rng = np.random.default_rng(size)
     rates, exits = 10 ** rng.uniform(-30, 0, (size, size)), 10 ** rng.uniform(-30, -10, size)
-    closed_rates, closed_exits = rates.copy(), exits.copy()
-    closed_rates[: size // 2, size // 2 :], closed_exits[: size // 2] = 0, 0  # the first half cannot be left
-    chains = np.array([rates, closed_rates]), np.array([exits, closed_exits])
+    chains = np.array([rates] * 3), np.array([exits] * 3)
+    for chain, closed in enumerate([np.arange(size) < size // 2, np.arange(size) > size // 2], 1):
+        chains[0][chain][np.ix_(closed, ~closed)], chains[1][chain][closed] = 0, 0  # this half cannot be left
     found, expected = (jax.jit(jax.vmap(solver))(*chains) for solver in (tuned_sojourn, sojourn))
-    assert its_branches and expected.closed.sum() == (size > 1)
+    assert its_branches and expected.closed.sum() == 2 * (size > 1)
     np.testing.assert_allclose(found.times, expected.times, rtol=1e-12)
     np.testing.assert_array_equal(found.closed, expected.closed)
 
