@@ -230,7 +230,7 @@ def solve(
         above, stored = lax.fori_loop(-end, -first, eliminate, (above, stored))
         end_of_fill = jnp.where(i < highest_stretch, first, end)
         filled = lax.fori_loop(first, end_of_fill, functools.partial(fill, stored), filled)
-        return jax.tree.map(lambda x, new: with_row(x, new, which), above_stretches, above), stored, filled
+        return jax.tree.map(lambda x, new: x.at[which].set(new), above_stretches, above), stored, filled
 
     stretches = -(-chain.levels // stretch)
     above_stretches = jax.tree.map(lambda x: jnp.zeros((stretches + 1, *x.shape)), _nothing_above(chain.phases))
