@@ -121,5 +121,6 @@ def to_host(arrays: dict[str, jax.Array]) -> dict[str, np.ndarray]:
     """
     device = devices()[0]
     if not is_cpu(device) and any(memory.kind == "pinned_host" for memory in device.addressable_memories()):
-        arrays = jax.device_put(arrays, jax.sharding.SingleDeviceSharding(device, memory_kind="pinned_host"))
+        pinned = {name: array.sharding.with_memory_kind("pinned_host") for name, array in arrays.items()}
+        arrays = jax.device_put(arrays, pinned)
     return {name: np.asarray(array) for name, array in arrays.items()}
