@@ -56,6 +56,11 @@ def outer_index(rows: Sequence[RowNumbers], origin: Sequence[int] | None = None)
     return tuple(slice(own.start - i, own.stop - i) if isinstance(own, range) else own - i for own, i in starts)
 
 
+def rows_at(rows: RowNumbers, places: np.ndarray) -> np.ndarray:
+    """Return `rows[places]`, without making an array of a long range."""
+    return places + rows.start if isinstance(rows, range) else rows[places]
+
+
 class Part(NamedTuple):
     """Some rows of one axis of a grid."""
 
@@ -69,7 +74,7 @@ class Part(NamedTuple):
 
     def only(self, places: np.ndarray) -> "Part":
         """Return the part that has just the rows at these places of this one. There must be some, in rising order."""
-        rows = places + self.rows.start if isinstance(self.rows, range) else self.rows[places]
+        rows = rows_at(self.rows, places)
         has_gap = rows[-1] - rows[0] >= len(rows)
         return Part(rows if has_gap else range(rows[0], rows[-1] + 1), take(self.table, places))
 

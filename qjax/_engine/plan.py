@@ -34,7 +34,7 @@ class Group(NamedTuple):
     program: Program
     operands: dict[str, Any]
     parts: tuple[Part, ...]
-    """Its rows along each axis of the grid, with their traced columns. The group is every combination of them."""
+    """For each axis of the grid, the group's rows and their traced columns. Its points are all their combinations."""
 
 
 class _Prepared(dict[Any, tuple[Feed, Traced]]):

@@ -43,10 +43,15 @@ class Portion(NamedTuple):
     """The shape of a full region. Its tiles follow from that, so that all tasks share compiled code."""
 
 
+def _is_gradient(name: str) -> bool:
+    """Return whether an output is named as a gradient is, such as `d_blocking_d_load`."""
+    return name.startswith("d_") and "_d_" in name
+
+
 def _limited_fields(limits: Any) -> tuple[str, ...]:
-    """Return the result fields that limits name. A gradient such as `d_blocking_d_load` is none."""
+    """Return the result fields that limits name. A gradient is no field."""
     named = [keys.root(str(key)) for key in limits.keys()] if names_metrics(limits) else []  # noqa: SIM118
-    return tuple(dict.fromkeys(name for name in named if not (name.startswith("d_") and "_d_" in name)))
+    return tuple(dict.fromkeys(name for name in named if not _is_gradient(name)))
 
 
 class Aggregation(Job):
@@ -98,7 +103,7 @@ class Aggregation(Job):
         variables = self.plan.variables
         names = [name for name in variables if name != "status"]
         if given is not None and not names_metrics(given):
-            names = list(_limited_fields(dict.fromkeys(names)))
+            names = [name for name in names if not _is_gradient(name)]
         minimums = [name for name in names if variables[name].field.more_is_better]
         limits = Limits(given, {name: variables[name].shape for name in names}, least=minimums, classes=self.classes)
         has_column = any(keys.root(key) == "limits" for key in self.space.columns)

@@ -10,7 +10,7 @@ import numpy as np
 
 from qjax._backend.padding import to_blocks
 from qjax._engine.feed import Feed
-from qjax._engine.grid import Region, RowNumbers, even_box, region_shape
+from qjax._engine.grid import Region, RowNumbers, even_box, region_shape, rows_at
 from qjax._engine.kernel import Kernel
 from qjax._engine.program import NEEDS
 from qjax._engine.tiles import over_tiles, results_of
@@ -42,7 +42,7 @@ class _Placed:
         rest, renumbered, stride = np.where(exists, positions, 0).astype(np.int64), np.int64(0), 1
         for axis, side in zip(self._job.reduced[::-1], self._full_cell[::-1], strict=True):
             rest, places = np.divmod(rest, side)
-            renumbered = renumbered + stride * self._grid_rows(axis, places)
+            renumbered = renumbered + stride * rows_at(self._rows[axis], places)
             stride *= self._job.space.shape[axis]
         return np.where(exists, renumbered, np.iinfo(np.int64).max)
 
@@ -53,13 +53,9 @@ class _Placed:
             return ()
         within = np.unravel_index(positions[exists], self._full_cell) if job.reduced else ()
         places = dict(zip([*job.kept, *job.reduced], [*np.argwhere(exists).T, *within], strict=True))
-        indices = [self._grid_rows(axis, places[axis]) for axis in sorted(places)]
+        indices = [rows_at(self._rows[axis], places[axis]) for axis in sorted(places)]
         first = np.ravel_multi_index(indices, job.space.shape).argmin()
         return tuple(int(rows[first]) for rows in indices)
-
-    def _grid_rows(self, axis: int, places: np.ndarray) -> np.ndarray:
-        rows = self._rows[axis]
-        return places + rows.start if isinstance(rows, range) else rows[places]
 
 
 def _reduce(
